@@ -1,0 +1,95 @@
+"""A Gymnasium testbed for scheduling a multiclass many-server queue with abandonment.
+
+Importing the package registers its environments. Everything else loads on first use, so that
+the import costs little more than Gymnasium's own.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+if TYPE_CHECKING:
+    from mcq_gym.agents.base import Agent as Agent
+    from mcq_gym.agents.factory import make_agent as make_agent
+    from mcq_gym.envs.sb3 import make_sb3_vec_env as make_sb3_vec_env
+    from mcq_gym.errors import InputError as InputError
+    from mcq_gym.evaluation.benchmark import benchmark as benchmark
+    from mcq_gym.fitting.fit import fit as fit
+    from mcq_gym.learning.train import train as train
+    from mcq_gym.model.costs import PiecewiseLinearCost as PiecewiseLinearCost
+    from mcq_gym.model.costs import PowerCost as PowerCost
+    from mcq_gym.model.distributions import Deterministic as Deterministic
+    from mcq_gym.model.distributions import Empirical as Empirical
+    from mcq_gym.model.distributions import Erlang as Erlang
+    from mcq_gym.model.distributions import Exponential as Exponential
+    from mcq_gym.model.distributions import Gamma as Gamma
+    from mcq_gym.model.distributions import Hyperexponential as Hyperexponential
+    from mcq_gym.model.distributions import Lognormal as Lognormal
+    from mcq_gym.model.distributions import Lomax as Lomax
+    from mcq_gym.model.distributions import Uniform as Uniform
+    from mcq_gym.model.distributions import Weibull as Weibull
+    from mcq_gym.model.scenario import CustomerClass as CustomerClass
+    from mcq_gym.model.scenario import Scenario as Scenario
+    from mcq_gym.model.scenario_file import list_scenarios as list_scenarios
+    from mcq_gym.model.scenario_file import load_scenario as load_scenario
+    from mcq_gym.model.scenario_file import save_scenario as save_scenario
+    from mcq_gym.theory.exact import exact_cost as exact_cost
+    from mcq_gym.theory.exact import solve_exact as solve_exact
+    from mcq_gym.theory.fluid_path import fluid_path as fluid_path
+    from mcq_gym.theory.knapsack import fractional_knapsack as fractional_knapsack
+    from mcq_gym.theory.knapsack import fractional_zero_one_knapsack as fractional_zero_one_knapsack
+    from mcq_gym.theory.knapsack import zero_one_knapsack as zero_one_knapsack
+    from mcq_gym.theory.optimum import solve as solve
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "agents.base": "Agent",
+    "agents.factory": "make_agent",
+    "envs.sb3": "make_sb3_vec_env",
+    "errors": "InputError",
+    "evaluation.benchmark": "benchmark",
+    "fitting.fit": "fit",
+    "learning.train": "train",
+    "model.costs": "PiecewiseLinearCost PowerCost",
+    "model.distributions": "Deterministic Empirical Erlang Exponential Gamma Hyperexponential "
+    "Lognormal Lomax Uniform Weibull",
+    "model.scenario": "CustomerClass Scenario",
+    "model.scenario_file": "list_scenarios load_scenario save_scenario",
+    "theory.exact": "exact_cost solve_exact",
+    "theory.fluid_path": "fluid_path",
+    "theory.knapsack": "fractional_knapsack fractional_zero_one_knapsack zero_one_knapsack",
+    "theory.optimum": "solve",
+}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
+__all__ = sorted(_HOMES)
+
+ENVIRONMENT_IDS = {
+    "anonymous-bank": "mcq_gym/AnonymousBank-v0",
+    "call-center": "mcq_gym/CallCenter-v0",
+    "concave": "mcq_gym/Concave-v0",
+    "emergency-department": "mcq_gym/EmergencyDepartment-v0",
+    "linear": "mcq_gym/Linear-v0",
+    "mixed": "mcq_gym/Mixed-v0",
+    "small": "mcq_gym/Small-v0",
+}
+"""The environment id of each built-in scenario. `mcq_gym/Queue-v0` takes any scenario."""
+
+for _scenario, _id in [*ENVIRONMENT_IDS.items(), ("emergency-department", "mcq_gym/Queue-v0")]:
+    gymnasium.register(
+        _id,
+        entry_point="mcq_gym.envs.single:QueueEnv",
+        vector_entry_point="mcq_gym.envs.vector:QueueVectorEnv",
+        kwargs={"scenario": _scenario},
+    )
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mcq_gym' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"mcq_gym.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "ENVIRONMENT_IDS", "__version__"]

@@ -1,0 +1,1 @@
+"""Scheduling rules and trained networks behind one interface."""

@@ -1,0 +1,1 @@
+"""The `mcq-gym` command: parse, call, print."""

@@ -1,0 +1,93 @@
+"""Reading files as people save them, and writing them without losing anything."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mcq_gym.errors import InputError, printable
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(raw: bytes) -> str:
+    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending as LF."""
+    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
+    if not encodings:
+        even, odd = raw[0:400:2], raw[1:400:2]
+        if odd.count(0) > len(odd) / 2:
+            encodings = ["utf-16-le"]
+        elif even.count(0) > len(even) / 2:
+            encodings = ["utf-16-be"]
+        else:
+            encodings = ["utf-8", "cp1252"]
+    for encoding in encodings:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """A file's content, refused past `limit` bytes. The caller names the file in errors."""
+    try:
+        with open(path, "rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > limit
+            raw = b"" if too_large else file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}.") from None
+    if too_large or len(raw) > limit:
+        raise InputError(f"the file is larger than the limit of {limit // 2**20} MB.")
+    return raw
+
+
+def check_writable(path: PathLike, *, overwrite: bool) -> None:
+    """Refuse an output path now, before the work that would fill it."""
+    target, name = Path(path), printable(path)
+    if target.is_dir():
+        raise InputError(f"{name} is a folder. Give a file name.")
+    if target.exists() and not overwrite:
+        raise InputError(
+            f"{name} already exists. Choose another name, or replace it with --force "
+            "(overwrite=True in Python)."
+        )
+    if not target.parent.is_dir():
+        raise InputError(f"{name}: the folder {printable(target.parent)} does not exist.")
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"{name}: the folder {printable(target.parent)} is not writable.")
+
+
+@contextmanager
+def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary path that becomes `path` only once the block has finished."""
+    check_writable(path, overwrite=overwrite)
+    target = Path(path)
+    draft = target.with_name(f".{uuid.uuid4().hex[:12]}.part{target.suffix}")
+    try:
+        yield draft
+        with open(draft, "rb+") as file:
+            os.fsync(file.fileno())
+        check_writable(path, overwrite=overwrite)
+        os.replace(draft, target)
+    except OSError as error:
+        raise InputError(f"{printable(path)}: cannot write it: {error.strerror}.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str, *, overwrite: bool) -> None:
+    with atomic_path(path, overwrite=overwrite) as draft:
+        draft.write_text(text, encoding="utf-8", newline="")

@@ -1,0 +1,1 @@
+"""From a log of customers to a scenario."""

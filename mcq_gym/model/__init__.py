@@ -1,0 +1,1 @@
+"""What a system is: distributions, costs, scenarios and their files."""

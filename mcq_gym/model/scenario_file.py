@@ -1,0 +1,238 @@
+"""Scenarios as TOML files, and the built-in ones."""
+
+import dataclasses
+import os
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from mcq_gym.errors import InputError, located, number, printable, shown, unknown, whole_number
+from mcq_gym.files import PathLike, decode, read_bytes, write_text
+from mcq_gym.model.costs import HoldingCost, PiecewiseLinearCost, PowerCost
+from mcq_gym.model.distributions import FAMILIES, Distribution, reciprocal
+from mcq_gym.model.scenario import MAX_CLASSES, CustomerClass, Scenario, checked_rates
+
+FORMAT = 1
+MAX_FILE_BYTES = 16 * 2**20
+
+_BUILT_IN = Path(__file__).parent / "scenarios"
+_TOP_KEYS = ("format", "name", "description", "period", "servers", "classes")
+_CLASS_KEYS = (
+    "name",
+    "urgent",
+    "arrival",
+    "service",
+    "patience",
+    "holding_cost",
+    "abandon_penalty",
+)
+
+Table = dict[str, Any]
+
+
+def list_scenarios() -> list[str]:
+    """The names of the built-in scenarios."""
+    return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
+
+
+def load_scenario(source: Scenario | PathLike) -> Scenario:
+    """The scenario with this built-in name, or in this TOML file. A `Scenario` passes through."""
+    if isinstance(source, Scenario):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"a scenario is a built-in name, a path or a Scenario, got {shown(source)}."
+        )
+    path = _BUILT_IN / f"{source}.toml" if source in list_scenarios() else Path(source)
+    if not os.path.exists(path) and not path.suffix and len(path.parts) <= 1:
+        raise unknown("scenario", str(source), list_scenarios())
+    with located(f"{printable(source)}: "):
+        return from_toml(decode(read_bytes(path, MAX_FILE_BYTES)), default_name=path.stem)
+
+
+def save_scenario(scenario: Scenario, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write `scenario` as a TOML file that `load_scenario` reads back equal."""
+    write_text(path, to_toml(scenario), overwrite=overwrite)
+
+
+def from_toml(text: str, default_name: str = "scenario") -> Scenario:
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {printable(error)}.") from None
+    # The version comes first: a newer file's unknown keys are not misspellings.
+    version = whole_number("format", table.get("format", FORMAT), at_least=1)
+    if version > FORMAT:
+        raise InputError(
+            f"format {version} is newer than this release, which reads format {FORMAT}. "
+            "Upgrade mcq-gym."
+        )
+    _check_keys(table, _TOP_KEYS, required=("servers", "classes"))
+    classes = table["classes"]
+    if not isinstance(classes, list) or not all(isinstance(c, dict) for c in classes):
+        raise InputError("classes must be written as one [[classes]] section for each class.")
+    if len(classes) > MAX_CLASSES:
+        raise InputError(f"a scenario has at most {MAX_CLASSES} classes, got {len(classes):,}.")
+    return Scenario(
+        name=table.get("name", default_name),
+        description=table.get("description", ""),
+        period=table.get("period"),
+        servers=table["servers"],
+        classes=[_read_class(entry, place) for place, entry in enumerate(classes, 1)],
+    )
+
+
+def _check_keys(
+    table: Table, allowed: Collection[str], required: Collection[str], prefix: str = ""
+) -> None:
+    for key in table:
+        if key not in allowed:
+            raise unknown("key", prefix + key, [prefix + name for name in allowed])
+    for key in required:
+        if key not in table:
+            raise InputError(f"{prefix}{key} is missing.")
+
+
+def _read_class(table: Table, place: int) -> CustomerClass:
+    with located(f"class {shown(table.get('name', place))}: "):
+        _check_keys(table, _CLASS_KEYS, required=("name", "arrival", "service"))
+        fields = dict(table)
+        fields["arrival_rate"], fields["interarrival"] = _read_arrival(fields.pop("arrival"))
+        for key in ("service", "patience"):
+            if key in table:
+                fields[key] = _read_distribution(key, table[key])
+        if "holding_cost" in table:
+            fields["holding_cost"] = _read_cost(table["holding_cost"])
+    return CustomerClass(**fields)
+
+
+def _parameters(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def _read_family(key: str, table: object) -> tuple[Any, Table]:
+    """The class of a distribution's table and its other keys, checked by name."""
+    if not isinstance(table, dict):
+        raise InputError(
+            f'{key} must be a table such as {{ dist = "exponential", rate = 2 }}, '
+            f"got {shown(table)}."
+        )
+    if "dist" not in table:
+        known = {name for kind in FAMILIES.values() for name in _parameters(kind)}
+        _check_keys(table, ["dist", *sorted(known)], required=["dist"], prefix=f"{key}.")
+    given = dict(table)
+    family = given.pop("dist")
+    kind = FAMILIES.get(str(family).strip().lower())
+    if kind is None:
+        raise unknown(f"{key}.dist", family, FAMILIES)
+    names = _parameters(kind)
+    sizes = ("mean", "rate") if key == "arrival" or "scale" in names else ()
+    required = [name for name in names if name not in ("mean", "rate", "scale")]
+    _check_keys(given, dict.fromkeys([*names, *sizes]), required, prefix=f"{key}.")
+    if "scale" in names and sum(size in given for size in ("scale", "mean", "rate")) != 1:
+        raise InputError(f"{key} needs exactly one of scale, mean and rate.")
+    return kind, given
+
+
+def _read_distribution(key: str, table: object) -> Distribution:
+    kind, given = _read_family(key, table)
+    with located(f"{key}."):
+        if "scale" in _parameters(kind) and "scale" not in given:
+            size = "mean" if "mean" in given else "rate"
+            value = number(size, given.pop(size), above=0)
+            unit_mean = kind(**given, scale=1).mean
+            if np.isinf(unit_mean):
+                raise InputError(f"{size} cannot be set, as this shape has no mean. Give scale.")
+            given["scale"] = (value if size == "mean" else 1 / value) / unit_mean
+        return kind(**given)
+
+
+def _read_arrival(table: object) -> tuple[Any, Distribution]:
+    """The arrival rate or rates, and the shape of the time between arrivals."""
+    kind, given = _read_family("arrival", table)
+    with located("arrival."):
+        if "mean" in given and "rate" in given:
+            raise InputError("mean and rate are both given. Give only one of them.")
+        if "rate" in given:
+            rates: Any = checked_rates("rate", given.pop("rate"))
+        elif "mean" in given:
+            means = checked_rates("mean", given.pop("mean"))
+            number("mean", float(np.min(means)), above=0)
+            rates = np.vectorize(reciprocal)(means).tolist()
+        else:
+            shape = kind(**given)
+            return shape.rate, shape
+        return rates, kind(**given, **{n: 1 for n in ("mean", "scale") if n in _parameters(kind)})
+
+
+def _read_cost(table: object) -> HoldingCost:
+    if not isinstance(table, dict):
+        raise InputError(
+            f"holding_cost must be a table such as {{ coef = 2, power = 1 }}, got {shown(table)}."
+        )
+    piecewise = "points" in table
+    allowed = ["points"] if piecewise else ["coef", "power", "points"]
+    _check_keys(table, allowed, required=allowed[:1], prefix="holding_cost.")
+    with located("holding_cost."):
+        return PiecewiseLinearCost(**table) if piecewise else PowerCost(**table)
+
+
+def to_toml(scenario: Scenario) -> str:
+    """The text of a scenario's file. Python functions and `scipy.stats` objects have none."""
+    top = {
+        "format": FORMAT,
+        "name": scenario.name,
+        "description": scenario.description or None,
+        "period": scenario.period,
+        "servers": scenario.servers,
+    }
+    sections = [_lines(top)]
+    for c in scenario.classes:
+        with located(f"class {shown(c.name)}: "):
+            arrival = _table_of("interarrival", c.interarrival)
+            for size in ("mean", "rate", "scale"):
+                arrival.pop(size, None)
+            free = c.holding_cost == PowerCost(coef=0)
+            entry = {
+                "name": c.name,
+                "urgent": c.urgent or None,
+                "arrival": arrival | {"rate": c.arrival_rate},
+                "service": _table_of("service", c.service),
+                "patience": c.patience and _table_of("patience", c.patience),
+                "holding_cost": None if free else _table_of("holding_cost", c.holding_cost),
+                "abandon_penalty": c.abandon_penalty or None,
+            }
+        sections.append("[[classes]]\n" + _lines(entry))
+    return "\n".join(sections)
+
+
+def _table_of(key: str, part: Any) -> Table:
+    if type(part) not in (*FAMILIES.values(), PowerCost, PiecewiseLinearCost):
+        raise InputError(
+            f"{key} is a Python object, and a scenario file holds no code. Use a named family, "
+            "a sample or a piecewise-linear cost."
+        )
+    table = {name: getattr(part, name) for name in _parameters(part)}
+    if "rate" in table:
+        rate_is_tidier = len(repr(part.rate)) < len(repr(part.mean))
+        del table["mean" if rate_is_tidier and reciprocal(part.rate) == part.mean else "rate"]
+    return {"dist": part.family} | table if isinstance(part, Distribution) else table
+
+
+def _lines(table: Table) -> str:
+    return "".join(f"{key} = {_inline(v)}\n" for key, v in table.items() if v is not None)
+
+
+def _inline(value: object) -> str:
+    """A value on one line, which is easier to edit than the nested sections tomli-w writes."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_inline(v)}" for key, v in value.items()) + " }"
+    if isinstance(value, tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        value = int(value)
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")

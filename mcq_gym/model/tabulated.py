@@ -1,0 +1,85 @@
+"""Any frozen `scipy.stats` distribution, as a table of quantiles."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mcq_gym.errors import InputError, shown
+from mcq_gym.model.distributions import Distribution, Empirical, Floats, Trend
+
+# Knots are evenly spaced in log-odds, which keeps both tails as far out as a double can draw.
+LOG_ODDS_REACH = 37.0
+KNOTS = 16_385
+
+
+class Tabulated(Distribution):
+    """A frozen `scipy.stats` distribution. Draws interpolate `quantiles`."""
+
+    family = "scipy"
+
+    def __init__(self, frozen: Any) -> None:
+        low, high = (float(end) for end in frozen.support())
+        if not low >= 0:
+            raise InputError(f"must not be negative, but its support starts at {low:g}.")
+        self._frozen, self._ends = frozen, (low, high)
+        odds = np.linspace(-LOG_ODDS_REACH, LOG_ODDS_REACH, KNOTS)
+        with np.errstate(all="ignore"):
+            lower = frozen.ppf(special.expit(odds[odds < 0]))
+            upper = frozen.isf(special.expit(-odds[odds >= 0]))
+            mean = float(frozen.mean())
+        knots = np.concatenate([lower, upper])
+        self.quantiles: Floats = np.maximum.accumulate(np.where(np.isfinite(knots), knots, low))
+        self._set_mean(math.inf if math.isnan(mean) else mean)
+        self._areas = np.concatenate(
+            [[0.0], np.cumsum(self._area(self.quantiles[:-1], self.quantiles[1:]))]
+        )
+
+    def __repr__(self) -> str:
+        return f"Tabulated({self._frozen.dist.name})"
+
+    def _area(self, start: Floats, end: Floats) -> Any:
+        """∫ S between neighbouring knots, by Simpson's rule."""
+        sf = self._frozen.sf
+        return (end - start) * (sf(start) + 4 * sf((start + end) / 2) + sf(end)) / 6
+
+    @property
+    def hazard_trend(self) -> Trend:
+        hazards = self.hazard(self.quantiles[KNOTS // 4 : -KNOTS // 4 : 16])
+        change = np.diff(hazards) / np.maximum(hazards[1:], 1e-300)
+        rises, falls = (change > 1e-7).any() or self._ends[0] > 0, (change < -1e-7).any()
+        if rises:
+            return "other" if falls else "rising"
+        return "falling" if falls else "constant"
+
+    def _survival(self, t: Floats) -> Any:
+        return self._frozen.sf(t)
+
+    def _inverse_survival(self, s: Floats) -> Any:
+        return self._frozen.isf(s)
+
+    def _hazard(self, t: Floats) -> Any:
+        inside = np.minimum(t, self.quantiles[-1])
+        hazard = np.exp(self._frozen.logpdf(inside) - self._frozen.logsf(inside))
+        return np.where((t >= self._ends[1]) | np.isnan(hazard), np.inf, hazard)
+
+    def _limited_mean(self, t: Floats) -> Any:
+        first = self.quantiles[0]
+        inside = np.clip(t, first, self.quantiles[-1])
+        knot = np.searchsorted(self.quantiles, inside, side="right") - 1
+        return np.minimum(t, first) + self._areas[knot] + self._area(self.quantiles[knot], inside)
+
+
+def as_distribution(given: object) -> Distribution:
+    """A distribution from one of ours, a frozen continuous `scipy.stats` one, or a sample."""
+    if isinstance(given, Distribution):
+        return given
+    if isinstance(given, list | tuple | np.ndarray):
+        return Empirical(values=list(given))
+    if all(hasattr(given, method) for method in ("dist", "isf", "logpdf")):
+        return Tabulated(given)
+    raise InputError(
+        "must be a distribution such as Exponential(mean=1), a frozen continuous scipy.stats "
+        f"distribution or a list of times, got {shown(given)}."
+    )

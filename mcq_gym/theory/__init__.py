@@ -1,0 +1,1 @@
+"""What the mathematics says: the fluid model, knapsacks and the exact optimum."""
