@@ -1,0 +1,71 @@
+"""Handing many arrays to a kernel as one.
+
+Numba checks and unpacks every array argument on every call, which would cost more than a step.
+So Python lists the arrays' addresses once, and a kernel makes its views from that list. The
+owner of the arrays must keep them alive, and list them again when it replaces one.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from mcq_gym.engine.state import PER_COPY, RULE_TYPES, SINGLE_RECORDS, SYSTEM_TYPES, Rule, System
+
+Addresses = NDArray[np.int64]
+
+
+def addresses_of(arrays: System | Rule) -> Addresses:
+    """For each array: its address, the bytes from one copy to the next, and a copy's length."""
+    expected = SYSTEM_TYPES if isinstance(arrays, System) else RULE_TYPES
+    rows = []
+    for name, array, dtype in zip(arrays._fields, arrays, expected, strict=True):
+        assert array.dtype == dtype and array.flags.c_contiguous, name
+        per_copy = name in PER_COPY
+        length = math.prod(array.shape[per_copy:])
+        rows.append((array.ctypes.data, length * array.itemsize * per_copy, length))
+    return np.array(rows, dtype=np.int64).ravel()
+
+
+def _viewer(dtypes: System | Rule) -> Any:
+    members = [
+        element if name in SINGLE_RECORDS else types.Array(element, 1, "C")
+        for name, element in zip(
+            dtypes._fields, (numba.from_dtype(np.dtype(d)) for d in dtypes), strict=True
+        )
+    ]
+    result = types.NamedTuple(members, type(dtypes))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        listing = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        views = []
+        for row, member in enumerate(members):
+            base, step, length = (
+                builder.load(cgutils.gep(builder, listing, 3 * row + column)) for column in range(3)
+            )
+            address = builder.add(base, builder.mul(step, arguments[1]))
+            if isinstance(member, types.Record):
+                views.append(builder.inttoptr(address, context.get_value_type(member)))
+                continue
+            view = context.make_array(member)(context, builder)
+            size = length.type(context.get_abi_sizeof(context.get_data_type(member.dtype)))
+            data = builder.inttoptr(address, view.data.type)
+            context.populate_array(
+                view, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+            )
+            views.append(view._getvalue())
+        return context.make_tuple(builder, result, views)
+
+    @intrinsic
+    def view_of(_: Any, addresses: Any, copy: Any) -> Any:
+        return result(addresses, types.int64), generate
+
+    return view_of
+
+
+system_at = _viewer(SYSTEM_TYPES)
+rule_at = _viewer(RULE_TYPES)

@@ -1,0 +1,188 @@
+"""Random times, drawn a block at a time.
+
+A stream is one 64-bit counter, scrambled as in SplitMix64 (Steele, Lea and Flood, 2014).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mcq_gym.engine.intrinsics import bits_of, float_of
+from mcq_gym.engine.jit import inlined, kernel
+from mcq_gym.engine.state import BLOCK, SAMPLER
+from mcq_gym.model import distributions as d
+from mcq_gym.model.tabulated import LOG_ODDS_REACH, Tabulated
+
+CONSTANT, ERLANG, GAMMA, LOGNORMAL, HYPER, WEIBULL, LOMAX, UNIFORM, SAMPLE, QUANTILES = range(10)
+
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_MOST_PHASES = 8  # beyond this, a gamma draw is cheaper than a sum
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_LOG_SERIES = tuple(2 / n for n in range(21, 0, -2))
+_LOG_TWO = math.log(2)
+
+
+def samplers_for(wanted: list[tuple[d.Distribution | None, bool]]) -> tuple[Any, d.Floats]:
+    """A sampler for each (distribution, whether to stretch it to mean 1), and their tables."""
+    samplers = np.zeros(len(wanted), SAMPLER)
+    tables: list[Any] = [np.zeros(0)]
+    start = 0
+    for row, (distribution, unit_mean) in enumerate(wanted):
+        family, size, b, c, table = _parameters(distribution)
+        if distribution is not None and unit_mean:
+            size /= distribution.mean
+        samplers[row] = (family, size, b, c, start, len(table))
+        tables.append(table)
+        start += len(table)
+    return samplers, np.concatenate(tables)
+
+
+def _parameters(given: d.Distribution | None) -> tuple[int, float, float, float, Any]:
+    """The family, the factor on every draw, two parameters of shape, and a table."""
+    match given:
+        case None:
+            return CONSTANT, math.inf, 0, 0, ()
+        case d.Deterministic():
+            return CONSTANT, given.mean, 0, 0, ()
+        case d.GammaLike():
+            in_phases = given.shape.is_integer() and given.shape <= _MOST_PHASES
+            return ERLANG if in_phases else GAMMA, given.mean / given.shape, given.shape, 0, ()
+        case d.Lognormal():
+            return LOGNORMAL, given.median, given.sigma, 0, ()
+        case d.Hyperexponential():
+            chance, fast, slow = given.phases
+            return HYPER, 1 / fast, chance, fast / slow, ()
+        case d.Weibull():
+            return WEIBULL, given.scale, 1 / given.shape, 0, ()
+        case d.Lomax():
+            return LOMAX, given.scale, 1 / given.shape, 0, ()
+        case d.Uniform():
+            return UNIFORM, 1, given.low, given.high - given.low, ()
+        case d.Empirical():
+            return SAMPLE, 1, 0, 0, given.values
+        case Tabulated():
+            return QUANTILES, 1, 0, 0, given.quantiles
+    raise TypeError(f"cannot draw from {given!r}")
+
+
+@inlined
+def scramble(counter: Any) -> Any:
+    counter = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    counter = (counter ^ (counter >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return counter ^ (counter >> np.uint64(31))
+
+
+@inlined
+def stream_for(seed: Any, number: int) -> Any:
+    return scramble(scramble(seed) + np.uint64(number + 1) * _STRIDE)
+
+
+@inlined
+def uniform(stream: Any) -> tuple[float, Any]:
+    """A draw strictly between 0 and 1, and the stream after it."""
+    stream += _STRIDE
+    from_one_to_two = float_of(np.int64(scramble(stream) >> np.uint64(12)) | bits_of(1.0))
+    return from_one_to_two - (1 - 2.0**-53), stream
+
+
+@inlined
+def log(x: float) -> float:
+    """ln x for normal floats, to within rounding. Unlike the C library's, it vectorises."""
+    exponent = (bits_of(x) - _SQRT_HALF_BITS) >> 52
+    near_one = float_of(bits_of(x) - (exponent << 52))
+    ratio = (near_one - 1) / (near_one + 1)
+    series = 0.0
+    for term in range(len(_LOG_SERIES)):
+        series = series * (ratio * ratio) + _LOG_SERIES[term]
+    return np.int32(exponent) * _LOG_TWO + ratio * series
+
+
+@inlined
+def _normal(stream: Any) -> tuple[float, Any]:
+    radius, stream = uniform(stream)
+    turn, stream = uniform(stream)
+    return math.sqrt(-2 * log(radius)) * math.cos(2 * math.pi * turn), stream
+
+
+@inlined
+def _gamma(shape: float, stream: Any) -> tuple[float, Any]:
+    """Marsaglia and Tsang's method (2000)."""
+    factor = 1.0
+    if shape < 1:
+        u, stream = uniform(stream)
+        factor = u ** (1 / shape)
+        shape += 1
+    centre = shape - 1 / 3
+    while True:
+        z, stream = _normal(stream)
+        u, stream = uniform(stream)
+        v = (1 + z / math.sqrt(9 * centre)) ** 3
+        if v > 1e-300 and log(u) < z * z / 2 + centre * (1 - v + log(v)):
+            return factor * centre * v, stream
+
+
+@kernel
+def fill(block: Any, sampler: Any, quantiles: Any, stream: Any) -> Any:
+    """Draw `BLOCK` times into `block`, and return the stream after them."""
+    family, size, b, c = sampler.family, sampler.a, sampler.b, sampler.c
+    if family == CONSTANT:
+        for j in range(BLOCK):
+            block[j] = size
+        return stream
+    for j in range(BLOCK):
+        block[j], stream = uniform(stream)
+    if family == ERLANG:
+        for _ in range(int(b) - 1):
+            for j in range(BLOCK):
+                u, stream = uniform(stream)
+                block[j] *= u
+    if family in (ERLANG, HYPER, WEIBULL, LOMAX):
+        for j in range(BLOCK):
+            block[j] = -log(block[j])
+    if family != ERLANG:
+        stream = _reshape(block, family, b, c, quantiles[sampler.start :][: sampler.length], stream)
+    for j in range(BLOCK):
+        block[j] *= size
+    return stream
+
+
+@inlined
+def _reshape(block: Any, family: int, b: float, c: float, table: Any, stream: Any) -> Any:
+    """Turn uniform draws (exponential ones for the first three families) into the family's."""
+    if family == LOMAX:
+        for j in range(BLOCK):
+            block[j] = math.exp(b * block[j]) - 1
+    elif family == WEIBULL:
+        for j in range(BLOCK):
+            block[j] = block[j] ** b
+    elif family == HYPER:
+        for j in range(BLOCK):
+            u, stream = uniform(stream)
+            block[j] *= 1.0 if u < b else c
+    elif family == LOGNORMAL:
+        for j in range(BLOCK):
+            z, stream = _normal(stream)
+            block[j] = math.exp(b * z)
+    elif family == GAMMA:
+        for j in range(BLOCK):
+            block[j], stream = _gamma(b, stream)
+    elif family == UNIFORM:
+        for j in range(BLOCK):
+            block[j] = b + c * block[j]
+    elif family == SAMPLE:
+        for j in range(BLOCK):
+            block[j] = table[min(int(block[j] * len(table)), len(table) - 1)]
+    else:
+        for j in range(BLOCK):
+            log_odds = log(block[j] / (1 - block[j]))
+            block[j] = interpolate(table, (log_odds / LOG_ODDS_REACH + 1) / 2)
+    return stream
+
+
+@inlined
+def interpolate(table: Any, fraction: float) -> float:
+    """The value at `fraction` of the way through evenly spaced knots."""
+    place = fraction * (len(table) - 1)
+    knot = min(int(place), len(table) - 2)
+    return table[knot] + (place - knot) * (table[knot + 1] - table[knot])
