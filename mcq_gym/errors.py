@@ -20,6 +20,22 @@ def located(prefix: str) -> Iterator[None]:
         raise type(error)(f"{prefix}{error}") from None
 
 
+class MissingExtra(InputError, ImportError):
+    """An optional part of the package is not installed."""
+
+
+@contextmanager
+def needing_training_extra() -> Iterator[None]:
+    """Around imports of the training libraries: if one is absent, say how to install them."""
+    try:
+        yield
+    except ImportError as error:
+        raise MissingExtra(
+            f"this needs the training extra ({error}). In a clone of mcq-gym, run: "
+            'pip install ".[train]"'
+        ) from None
+
+
 def printable(text: object) -> str:
     """A user's text with its control characters spelt out, so it cannot drive a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

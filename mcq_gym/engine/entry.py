@@ -18,13 +18,8 @@ from mcq_gym.engine.observation import observe
 def run(system: Any, rule_addresses: Any, first: int, last: int, budget: int, act: bool) -> int:
     """Advance the copies that have more to do, after taking their actions if `act`.
 
-    Returns how many are unfinished, or −1 with nothing changed if an action is out of range.
+    Returns how many are unfinished.
     """
-    if act:
-        for copy in range(first, last):
-            s = system_at(system, copy)
-            if not 0 <= s.action[0] < len(s.classes):
-                return -1
     rule = rule_at(rule_addresses, 0)
     unfinished = 0
     for copy in range(first, last):

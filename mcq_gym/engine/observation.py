@@ -59,6 +59,12 @@ class Layout:
         high[: len(per_class)] = per_class
         return spaces.Box(np.zeros_like(high), high, dtype=np.float32)
 
+    def narrowed(self, full: Any) -> Any:
+        """Rows of full observations, as `observe="servers"` shows them."""
+        count = len(self.scenario.classes)
+        parts = full[:, :count] > 0, full[:, count : 2 * count], full[:, 3 * count :]
+        return np.concatenate(parts, axis=1)
+
     def decode(self, observations: Any) -> tuple[Any, Any, Floats, Any]:
         """Queues, busy servers and waits as [row, class], and periods as [row]."""
         rows = len(observations)

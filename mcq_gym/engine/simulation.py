@@ -12,8 +12,8 @@ from mcq_gym.engine import entry, memory, state
 from mcq_gym.engine.addresses import addresses_of
 from mcq_gym.engine.entry import ensure_compiled as ensure_compiled
 from mcq_gym.engine.observation import Layout
-from mcq_gym.engine.rules import ASK_THE_AGENT, CompiledRule
-from mcq_gym.errors import InputError, shown
+from mcq_gym.engine.rules import ASK_THE_AGENT, FOLLOW_SHARES, CompiledRule
+from mcq_gym.errors import InputError
 from mcq_gym.model.distributions import Floats
 from mcq_gym.model.scenario import Scenario
 
@@ -111,17 +111,20 @@ class Simulation:
         self.arrays.clock["status"][rows] = state.RUNNING
         self._finish(rule, self._call(rule.current, act=False))
 
+    def follow(self, shares: Any, until: Any, copies: Any = None) -> None:
+        """Run to time `until`, serving the class furthest below its share of the servers."""
+        self.arrays.classes["share"][slice(None) if copies is None else copies] = shares
+        self.run(until, FOLLOW_SHARES, copies)
+
     def step(self) -> None:
-        """Serve the classes in `arrays.action`, and run each copy to its next choice."""
+        """Serve the classes in `arrays.action`, and run each copy to its next choice.
+
+        The kernel trusts them: see `actions.checked_classes`.
+        """
         if len(self._ranges) == 1:
             unfinished = entry.run(self._addresses, _ASK, 0, self.copies, self._budget, True)
         else:
-            valid = (self.arrays.action.view(np.uint64) < len(self.scenario.classes)).all()
-            unfinished = self._call(ASK_THE_AGENT.current, act=True) if valid else -1
-        if unfinished < 0:
-            last = len(self.scenario.classes) - 1
-            wrong = next(a for a in self.arrays.action if not 0 <= a <= last)
-            raise InputError(f"an action must be a class from 0 to {last}, got {shown(wrong)}.")
+            unfinished = self._call(ASK_THE_AGENT.current, act=True)
         if unfinished or self._journals:
             self._finish(ASK_THE_AGENT, unfinished)
 

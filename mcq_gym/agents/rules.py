@@ -1,0 +1,179 @@
+"""The built-in rules. Each function makes one for a scenario, and its arguments are the options."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mcq_gym.agents.base import NotApplicable
+from mcq_gym.agents.compiled import RuleAgent
+from mcq_gym.engine import state
+from mcq_gym.engine.rules import CompiledRule, CountTables, TableTooLarge, lookup_rule, wait_rule
+from mcq_gym.errors import InputError, shown, unknown
+from mcq_gym.model.scenario import Scenario
+from mcq_gym.theory.curves import ClassCurve
+from mcq_gym.theory.optimum import solve
+from mcq_gym.theory.rules import cmu_theta_indices
+
+ClassList = Sequence[str | int] | str
+
+# The engine's tables stop at 1e300, which leaves a hybrid room above any index.
+_HIGHEST_INDEX, _FIXED_RANK = 1e290, 1e295
+
+
+def _class_numbers(scenario: Scenario, listed: ClassList) -> list[int]:
+    names = scenario.class_names
+    if isinstance(listed, str):
+        listed = [listed] if listed in names else [part.strip() for part in listed.split(",")]
+    numbers = []
+    for item in listed:
+        if isinstance(item, int | np.integer) and 0 <= item < len(names):
+            numbers.append(int(item))
+        elif item in names:
+            numbers.append(names.index(str(item)))
+        else:
+            raise unknown("class", item, names)
+        if numbers[-1] in numbers[:-1]:
+            raise InputError(f"class {shown(names[numbers[-1]])} is listed twice.")
+    return numbers
+
+
+def rivals(scenario: Scenario) -> list[int]:
+    """The classes among which a choice can arise."""
+    arriving = scenario.arrival_rates.any(axis=0)
+    return [i for i, c in enumerate(scenario.classes) if arriving[i] and not c.urgent]
+
+
+def _in_orders(scenario: Scenario, orders: Sequence[Sequence[int]]) -> RuleAgent:
+    """Fixed priority, with one order of all the classes, or one for each period."""
+    ranks, contested = np.argsort(orders, axis=1), set(rivals(scenario))
+    among_rivals = [tuple(i for i in order if i in contested) for order in orders]
+    varies = len(set(among_rivals)) > 1
+    rule = CountTables(scenario, lambda p, k, *_: -ranks[p, k], reads_period=varies)
+    key = tuple(among_rivals) if varies else among_rivals[0]
+    return RuleAgent(scenario, rule, "servers", key=key)
+
+
+def _by_constants(scenario: Scenario, indices: Any) -> RuleAgent:
+    # Rounding must not split a tie.
+    rounded = np.array([float(f"{index:.11e}") for index in indices])
+    return _in_orders(scenario, [np.argsort(-rounded, kind="stable").tolist()])
+
+
+def _curve(scenario: Scenario, period: int, kind: int) -> ClassCurve:
+    return ClassCurve(scenario.classes[kind], scenario.arrival_rates[period, kind])
+
+
+def _if_index_is_constant(scenario: Scenario) -> RuleAgent | None:
+    """With linear costs and constant hazards, every form of Gcμ/h is one fixed order."""
+    if solve(scenario).shape != "linear":
+        return None
+    curves = [ClassCurve(c, c.service.rate) for c in scenario.classes]
+    return _by_constants(scenario, [curve.index(0.5) for curve in curves])
+
+
+def target(scenario: Scenario) -> RuleAgent:
+    """The class furthest below its fluid-optimal share of the servers, b* − B."""
+    goals = np.array([period.busy for period in solve(scenario).periods])
+    rule = CountTables(scenario, lambda p, k, busy, _: goals[p, k] - busy, reads_busy=True)
+    return RuleAgent(scenario, rule, "servers")
+
+
+def gcmuh(scenario: Scenario) -> RuleAgent:
+    """Gcμ/h: the class whose fluid cost falls fastest with one more server."""
+    return hybrid(scenario)
+
+
+def hybrid(scenario: Scenario, first: ClassList = ()) -> RuleAgent:
+    """Some classes in a fixed order (by default the urgent ones), and the rest by Gcμ/h."""
+    contested = rivals(scenario)
+    fixed = [i for i in _class_numbers(scenario, first) if i in contested]
+    if not fixed and (constant := _if_index_is_constant(scenario)):
+        return constant
+
+    def value(period: int, kind: int, busy: Any, _: Any) -> Any:
+        if kind in fixed:
+            return _FIXED_RANK * (len(fixed) - fixed.index(kind))
+        return np.minimum(_curve(scenario, period, kind).index(busy), _HIGHEST_INDEX)
+
+    rule = CountTables(scenario, value, reads_busy=True)
+    return RuleAgent(scenario, rule, "servers", key=("hybrid", *fixed))
+
+
+def priority(scenario: Scenario, order: ClassList | None = None) -> RuleAgent:
+    """A fixed order, by default the one of least fluid cost."""
+    if order is None:
+        best = [period.best_order for period in solve(scenario).periods]
+        return _in_orders(scenario, [_class_numbers(scenario, each) for each in best])
+    listed = _class_numbers(scenario, order)
+    rest = [i for i in range(len(scenario.classes)) if i not in listed]
+    return _in_orders(scenario, [listed + rest])
+
+
+def cmu_theta(scenario: Scenario) -> RuleAgent:
+    """The fixed order by (c + θγ) μ / θ, for linear costs and exponential patience."""
+    try:
+        return _by_constants(scenario, cmu_theta_indices(scenario))
+    except InputError as error:
+        raise NotApplicable(str(error)) from None
+
+
+def gcmu(scenario: Scenario) -> RuleAgent:
+    """Van Mieghem's Gcμ: the largest marginal holding cost times service rate."""
+
+    def value(_: int, kind: int, __: Any, queue: Any) -> Any:
+        c = scenario.classes[kind]
+        return c.holding_cost.slope(queue) * c.service.rate
+
+    if all(scenario.classes[i].holding_cost.curvature == "linear" for i in rivals(scenario)):
+        return _by_constants(scenario, [value(0, i, 0, 1.0) for i in range(len(scenario.classes))])
+    rule = CountTables(scenario, value, reads_queue=True, reads_period=False)
+    return RuleAgent(scenario, rule, "counts")
+
+
+def gcmuh_queue(scenario: Scenario) -> RuleAgent:
+    """Gcμ/h, with the index read off the queue's length."""
+
+    def value(period: int, kind: int, _: Any, queue: Any) -> Any:
+        return _curve(scenario, period, kind).index_at_queue(queue)
+
+    rule = CountTables(scenario, value, reads_queue=True)
+    return _if_index_is_constant(scenario) or RuleAgent(scenario, rule, "counts")
+
+
+def gcmuh_wait(scenario: Scenario) -> RuleAgent:
+    """Gcμ/h, with the index read off the wait of the first in the queue."""
+    if constant := _if_index_is_constant(scenario):
+        return constant
+    try:
+        rule = wait_rule(scenario, lambda p, k, waits: _curve(scenario, p, k).index_at_wait(waits))
+    except TableTooLarge as error:
+        raise NotApplicable(f"gcmuh-wait: {error}") from None
+    return RuleAgent(scenario, rule, "waits")
+
+
+def fcfs(scenario: Scenario) -> RuleAgent:
+    """First come, first served, across the classes."""
+    return RuleAgent(scenario, CompiledRule(state.BY_WAIT), "waits")
+
+
+def longest_queue(scenario: Scenario) -> RuleAgent:
+    """The class with the most customers waiting."""
+    rule = CountTables(scenario, lambda *counts: counts[-1], reads_queue=True, reads_period=False)
+    return RuleAgent(scenario, rule, "counts")
+
+
+def random(scenario: Scenario) -> RuleAgent:
+    """Any class with a queue, each as likely as another."""
+    return RuleAgent(scenario, CompiledRule(state.AT_RANDOM), "waits", observe="servers")
+
+
+def optimal(scenario: Scenario) -> RuleAgent:
+    """The exact optimum of a small Markovian scenario."""
+    from mcq_gym.theory.exact import solve_exact
+
+    try:
+        actions = solve_exact(scenario).actions
+    except InputError as error:
+        raise NotApplicable(str(error)) from None
+    return RuleAgent(scenario, lookup_rule(actions, len(scenario.classes)), "counts")
