@@ -76,7 +76,7 @@ class _Index:
         return value
 
     def table(self, period: int, kind: int, busy: Any, queue: Any) -> Any:
-        """Counts that no choice can meet (no queue, no free server) take their neighbour's value."""
+        """Counts that no choice meets (no queue, no free server) take their neighbour's value."""
         most = int(self.scenario.server_counts.max()) - 1
         return [
             [self.value(period, kind, min(b, most), max(q, 1)) for q in queue.tolist()]
