@@ -1,0 +1,77 @@
+"""`mcq-gym bench`."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from mcq_gym.errors import InputError, printable
+from mcq_gym.files import check_writable
+
+
+def bench_command(
+    scenario: Annotated[
+        str, typer.Argument(help="A built-in name or a TOML file.")
+    ] = "emergency-department",
+    policy: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME_OR_DIR",
+            help="A policy from `mcq-gym list`. Repeat it for more. Default: all that apply.",
+        ),
+    ] = None,
+    runs: Annotated[int | None, Option(metavar="N", help="Independent runs a policy.")] = None,
+    horizon: Annotated[float | None, Option(metavar="T", help="When each run ends.")] = None,
+    warmup: Annotated[float | None, Option(metavar="T", help="When measuring starts.")] = None,
+    seed: Annotated[int, Option(metavar="S", help="Chooses the customers.")] = 0,
+    jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all.")] = None,
+    scale: Annotated[
+        float, Option(metavar="K", help="Multiply the servers and arrivals by K.")
+    ] = 1.0,
+    classes: Annotated[
+        bool, Option("--classes", help="Show the classes under every policy, however many.")
+    ] = False,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Write a self-contained page.")
+    ] = None,
+    csv: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Write a row for each policy and class.")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace those files if they exist.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print JSON alone.")] = False,
+) -> None:
+    """Simulate policies and compare their costs with J*.
+
+    Every policy meets the same customers. The number and length of the runs come from the
+    scenario unless you give them.
+    """
+    from mcq_gym.model.scenario_file import load_scenario
+
+    system = load_scenario(scenario).scaled(scale)
+    for path in filter(None, (report, csv)):
+        check_writable(path, overwrite=force)
+    if report and csv and report.resolve() == csv.resolve():
+        raise InputError(f"--report and --csv are both {printable(csv)}. Give each its own file.")
+
+    from mcq_gym.cli.output import print_json
+    from mcq_gym.evaluation.benchmark import benchmark
+    from mcq_gym.evaluation.drift import DriftWarning
+    from mcq_gym.evaluation.tables import benchmark_text, drift_warnings
+
+    with warnings.catch_warnings(action="ignore", category=DriftWarning):
+        result = benchmark(
+            system, policy or None, runs=runs, horizon=horizon, warmup=warmup, seed=seed, jobs=jobs
+        )
+    if as_json:
+        print_json(result.to_dict())
+        for warning in drift_warnings(result):
+            print(f"mcq-gym: warning: {warning}", file=sys.stderr)
+    else:
+        print(benchmark_text(result, every_class_table=classes), flush=True)
+    for target, write in ((report, result.to_html), (csv, result.to_csv)):
+        if target:
+            write(target, overwrite=force)
+            print(f"Wrote {printable(target)}", file=sys.stderr)

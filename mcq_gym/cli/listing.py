@@ -1,0 +1,49 @@
+"""`mcq-gym list`."""
+
+from typing import Annotated
+
+import typer
+
+from mcq_gym import ENVIRONMENT_IDS
+
+_OTHER_POLICIES = {
+    "priority:A,B,C": "your own fixed order of the classes",
+    "hybrid:A,B": "these classes first, and the rest by gcmuh",
+    "optimal": "the exact optimum of a small Markovian scenario",
+    "learned": "the network shipped for a built-in scenario",
+    "PATH": "a folder from `mcq-gym train`, or a policy file",
+}
+
+
+def list_command(
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
+) -> None:
+    """List the built-in scenarios and the policies."""
+    from mcq_gym.agents.factory import RULES
+    from mcq_gym.cli.output import print_json
+    from mcq_gym.evaluation.tables import scenario_line
+    from mcq_gym.evaluation.text import paragraph
+    from mcq_gym.model.scenario_file import list_scenarios, load_scenario
+
+    scenarios = [load_scenario(name) for name in list_scenarios()]
+    policies = RULES | {name: text for name, text in _OTHER_POLICIES.items() if name not in RULES}
+    if as_json:
+        entries = [
+            {"name": s.name, "description": s.description, "id": ENVIRONMENT_IDS[s.name]}
+            for s in scenarios
+        ]
+        rules = [{"name": name, "description": text} for name, text in policies.items()]
+        print_json({"format": 1, "scenarios": entries, "policies": rules})
+        return
+
+    def entry(name: str, text: str) -> None:
+        print(paragraph(f"  {name:<22}{text}", " " * 24))
+
+    print("Scenarios (or give a TOML file):")
+    for scenario in scenarios:
+        entry(scenario.name, scenario.description)
+        entry("", scenario_line(scenario))
+        entry("", ENVIRONMENT_IDS[scenario.name])
+    print("\nPolicies, for `mcq-gym bench --policy`:")
+    for name, text in policies.items():
+        entry(name, text)
