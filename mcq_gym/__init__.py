@@ -11,6 +11,7 @@ import gymnasium
 
 if TYPE_CHECKING:
     from mcq_gym.agents.base import Agent as Agent
+    from mcq_gym.agents.exact_cost import exact_cost as exact_cost
     from mcq_gym.agents.factory import make_agent as make_agent
     from mcq_gym.envs.sb3 import make_sb3_vec_env as make_sb3_vec_env
     from mcq_gym.errors import InputError as InputError
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from mcq_gym.model.scenario_file import list_scenarios as list_scenarios
     from mcq_gym.model.scenario_file import load_scenario as load_scenario
     from mcq_gym.model.scenario_file import save_scenario as save_scenario
-    from mcq_gym.theory.exact import exact_cost as exact_cost
     from mcq_gym.theory.exact import solve_exact as solve_exact
     from mcq_gym.theory.fluid_path import fluid_path as fluid_path
     from mcq_gym.theory.knapsack import fractional_knapsack as fractional_knapsack
@@ -46,6 +46,7 @@ __version__ = "0.1.0"
 
 _PUBLIC = {
     "agents.base": "Agent",
+    "agents.exact_cost": "exact_cost",
     "agents.factory": "make_agent",
     "envs.sb3": "make_sb3_vec_env",
     "errors": "InputError",
@@ -57,7 +58,7 @@ _PUBLIC = {
     "Lognormal Lomax Uniform Weibull",
     "model.scenario": "CustomerClass Scenario",
     "model.scenario_file": "list_scenarios load_scenario save_scenario",
-    "theory.exact": "exact_cost solve_exact",
+    "theory.exact": "solve_exact",
     "theory.fluid_path": "fluid_path",
     "theory.knapsack": "fractional_knapsack fractional_zero_one_knapsack zero_one_knapsack",
     "theory.optimum": "solve",

@@ -1,10 +1,10 @@
 """The fluid optimum: J*, the allocation b* that attains it, and the best fixed order."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from mcq_gym.theory.packing import Indices, fill
 
 Shape = Literal["linear", "convex", "concave", "mixed"]
 Status = Literal["bound", "limit", "guide"]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +69,24 @@ def solve(scenario: Scenario | PathLike) -> FluidOptimum:
 
     Urgent classes get their loads first, in listed order, and then those that never abandon.
     """
-    scenario = load_scenario(scenario)
-    try:
-        hash(scenario)
-    except TypeError:  # A holding cost may be any callable object.
-        return _solve.__wrapped__(scenario)
-    return _solve(scenario)
+    return _solve(load_scenario(scenario))
 
 
-@lru_cache(maxsize=32)
+def cached_by_scenario(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Keep recent results, except where a holding cost is a callable that cannot be hashed."""
+    cached = lru_cache(maxsize=32)(function)
+
+    def call(scenario: Scenario, *rest: object) -> Result:
+        try:
+            hash(scenario)
+        except TypeError:
+            return function(scenario, *rest)
+        return cached(scenario, *rest)
+
+    return call
+
+
+@cached_by_scenario
 def _solve(scenario: Scenario) -> FluidOptimum:
     arriving = [
         c for c, r in zip(scenario.classes, scenario.arrival_rates.T, strict=True) if r.any()

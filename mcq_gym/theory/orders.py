@@ -37,9 +37,11 @@ def best_filling(curves: Sequence[ClassCurve], servers: float, effort: float) ->
     """The servers of each class under the best fixed order, when not all of them fit."""
     loads = np.array([curve.load for curve in curves])
     max_packings = int(np.clip(1e6 * effort / len(curves), 64, 2**16))
-    packing = Packing([curve.cost for curve in curves], loads, servers, max_packings)
+    costs: list[Cost] = [curve.cost for curve in curves]
+    packing = Packing(costs, loads, servers, max_packings, approximate=True)
     if np.isinf(packing.cost):
-        packing = Packing([_finite_cost(curve) for curve in curves], loads, servers, max_packings)
+        costs = [_finite_cost(curve) for curve in curves]
+        packing = Packing(costs, loads, servers, max_packings, approximate=True)
     return packing.amounts
 
 

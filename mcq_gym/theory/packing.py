@@ -59,15 +59,22 @@ class Packing:
     """Minimises Σ cost_k(y_k) over Σ y ≤ capacity, with each y_k 0 or its weight but for one.
 
     Costs never rise with y. After construction `amounts` is the best y and `cost` its cost. They
-    are exact unless `thinned`: a stage outgrew `max_packings`, and kept the best of each weight.
+    are exact unless a stage has `outgrown` `max_packings`. The search then stops or, if
+    `approximate`, goes on with the best packing in each of that many bands of weight.
     """
 
     def __init__(
-        self, costs: Sequence[Cost], weights: Floats, capacity: float, max_packings: int
+        self,
+        costs: Sequence[Cost],
+        weights: Floats,
+        capacity: float,
+        max_packings: int,
+        *,
+        approximate: bool,
     ) -> None:
         self._costs, self._weights, self._capacity = costs, weights, capacity
-        self._max_packings = max_packings
-        self.thinned = False
+        self._max_packings, self._approximate = max_packings, approximate
+        self.outgrown = False
         grids = weights[:, None] * np.linspace(0, 1, 33)
         tables = np.array([cost(grid) for cost, grid in zip(costs, grids, strict=True)])
         self._empty, self._whole = tables[:, 0], tables[:, -1]
@@ -98,7 +105,7 @@ class Packing:
             later = np.cumsum(self._weights[packed][::-1])[::-1] - self._weights[packed]
             for item, to_come in zip(packed, later + self._weights[undecided].sum(), strict=True):
                 stage = self._extend(stage, item, to_come, dip)
-                if not stage.weight.size:
+                if not stage.weight.size or (self.outgrown and not self._approximate):
                     break
             else:
                 self._divide_one_of(undecided, stage)
@@ -119,7 +126,7 @@ class Packing:
         # Of packings that weigh the same but for rounding, the last is the cheapest.
         keep = keep[np.append(charged[keep][1:], np.inf) * FULL > charged[keep]]
         if len(keep) > self._max_packings:
-            self.thinned = True
+            self.outgrown = True
             spread = charged[keep] - charged[keep[0]]
             bins = (spread * (self._max_packings / spread[-1])).astype(int)
             starts = np.flatnonzero(np.diff(bins, prepend=-1))
