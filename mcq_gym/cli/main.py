@@ -8,6 +8,7 @@ import typer
 
 from mcq_gym import __version__
 from mcq_gym.cli.bench import bench_command
+from mcq_gym.cli.fit import fit_command
 from mcq_gym.cli.listing import list_command
 from mcq_gym.cli.solve import solve_command
 from mcq_gym.errors import InputError
@@ -22,6 +23,7 @@ app = typer.Typer(
 app.command("list")(list_command)
 app.command("solve")(solve_command)
 app.command("bench")(bench_command)
+app.command("fit")(fit_command)
 
 
 def _print_version(asked: bool) -> None:
