@@ -6,18 +6,17 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
 
 from mcq_gym.errors import InputError, printable
 from mcq_gym.files import check_writable
 
 
 def _column(holding: str) -> Any:
-    return typer.Option(metavar="NAME", help=holding, rich_help_panel="Columns (or none)")
+    return typer.Option(metavar="NAME", help=f"The column with {holding}.")
 
 
 def _outcome(meaning: str) -> Any:
-    return typer.Option(metavar="WORD", help=meaning, rich_help_panel="Outcomes (may be repeated)")
+    return typer.Option(metavar="WORD", help=f"An outcome {meaning}. May be repeated.")
 
 
 def fit_command(
@@ -42,18 +41,18 @@ def fit_command(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
-    class_column: Annotated[str | None, _column("The customer's class.")] = None,
-    arrival_column: Annotated[str | None, _column("When they arrived.")] = None,
-    date_column: Annotated[str | None, _column("The date, if the arrival has none.")] = None,
-    wait_column: Annotated[str | None, _column("How long they waited.")] = None,
-    start_column: Annotated[str | None, _column("When their service started.")] = None,
-    left_column: Annotated[str | None, _column("When they abandoned.")] = None,
-    outcome_column: Annotated[str | None, _column("Whether they were served.")] = None,
-    service_column: Annotated[str | None, _column("How long their service took.")] = None,
-    end_column: Annotated[str | None, _column("When their service or visit ended.")] = None,
-    served: Annotated[list[str] | None, _outcome("It means served.")] = None,
-    abandoned: Annotated[list[str] | None, _outcome("It means abandoned.")] = None,
-    ignore: Annotated[list[str] | None, _outcome("Its rows are dropped.")] = None,
+    class_column: Annotated[str | None, _column("the class, or none")] = None,
+    arrival_column: Annotated[str | None, _column("the time of arrival")] = None,
+    date_column: Annotated[str | None, _column("the date, if the arrival lacks it")] = None,
+    wait_column: Annotated[str | None, _column("the length of the wait")] = None,
+    start_column: Annotated[str | None, _column("the time when service started")] = None,
+    left_column: Annotated[str | None, _column("the time of abandoning")] = None,
+    outcome_column: Annotated[str | None, _column("the outcome, or none")] = None,
+    service_column: Annotated[str | None, _column("the length of the service")] = None,
+    end_column: Annotated[str | None, _column("the time when the visit ended")] = None,
+    served: Annotated[list[str] | None, _outcome("that means served")] = None,
+    abandoned: Annotated[list[str] | None, _outcome("that means abandoned")] = None,
+    ignore: Annotated[list[str] | None, _outcome("whose rows are dropped")] = None,
 ) -> None:
     """Fit a scenario to a log of customers, and show how well it matches."""
     from mcq_gym.cli.output import print_json
@@ -90,6 +89,6 @@ def fit_command(
     if as_json:
         print_json(result.to_dict())
         return
-    Console().print(result)
+    print(result)
     print(f"\nWrote {printable(out)}. Its costs are defaults: edit them, then compare policies:")
     print(f"  mcq-gym bench {printable(shlex.quote(str(out)))} --report report.html")

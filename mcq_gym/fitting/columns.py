@@ -124,9 +124,9 @@ def recognise(header: Sequence[str], given: Mapping[str, str]) -> dict[str, int]
         if role not in given and (place := next(matches, None)) is not None:
             places[role] = place
     # A bare "duration" may include the wait, so the times of start and end are surer.
-    if "service" in places and "service" not in given and "end" in places:
-        if _PATTERNS["service"][-1].fullmatch(names[places["service"]][0]):
-            del places["service"]
+    guessed = "service" in places and "service" not in given
+    if guessed and "end" in places and re.fullmatch(_WHO + _LENGTH, names[places["service"]][0]):
+        del places["service"]
     return places
 
 

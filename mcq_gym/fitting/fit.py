@@ -22,6 +22,7 @@ from mcq_gym.fitting.schedule import Schedule, fit_schedule
 from mcq_gym.fitting.table import read_file, read_frame
 from mcq_gym.fitting.timing import Timing
 from mcq_gym.fitting.trial import Waiting, simulate_waiting
+from mcq_gym.fitting.zones import find_zone
 from mcq_gym.model.costs import PowerCost
 from mcq_gym.model.distributions import Distribution, Exponential
 from mcq_gym.model.scenario import MAX_SERVERS, CustomerClass, Scenario
@@ -67,6 +68,7 @@ def fit(
     period = whole_number("period", period, at_least=1)
     if _MINUTES_IN_DAY % period:
         raise InputError(f"period must be minutes that divide a day, such as 30, got {period}.")
+    zone = None if timezone is None else find_zone(timezone)
     given = {} if columns is None else columns
     check_roles(given)
     words = {
@@ -77,7 +79,7 @@ def fit(
     is_path = isinstance(log, str | os.PathLike)
     with located(f"{printable(log)}: " if is_path else ""):
         table = read_file(log, given) if is_path else read_frame(log, given)
-        customers = read_log(table, Timing(table, unit, date_order, timezone), words)
+        customers = read_log(table, Timing(table, unit, date_order), words, zone)
         del table
         return _fit_log(customers, fit_schedule(customers, period, one_rate, servers), servers)
 
@@ -88,6 +90,8 @@ def _listed(words: object) -> list[str]:
 
 def _fit_log(log: Log, schedule: Schedule, servers: int | None) -> Fit:
     notes = [*log.notes, *schedule.notes]
+    if servers is None and not log.wait.any():
+        notes.append("Nobody waited, so there may be more servers than were ever busy at once.")
     services, patiences = _fit_services(log, notes), _fit_patiences(log, notes)
     penalty = rounded(log.service[log.service > 0].mean(), digits=2)
     classes = [

@@ -59,8 +59,10 @@ def read_classes(column: Column) -> tuple[list[str], NDArray[np.int64]]:
     return chosen, np.array([places.get(key, -1) for key in keys])[column.codes]
 
 
-def read_outcomes(column: Column, given: Mapping[Outcome, Sequence[str]]) -> NDArray[np.int64]:
-    """Each row's `Outcome`. The words in `given` come before the usual ones."""
+def read_outcomes(
+    column: Column, given: Mapping[Outcome, Sequence[str]]
+) -> tuple[NDArray[np.int64], list[str]]:
+    """Each row's `Outcome`, and a note on unknown ones. `given` comes before the usual words."""
     meanings = dict(_OUTCOMES)
     # In a column named "abandoned" or "served", yes and no are outcomes.
     asked = _OUTCOMES.get(re.sub("^(call|patient)?(is|was)?|flag$", "", _key(column.name)))
@@ -73,12 +75,14 @@ def read_outcomes(column: Column, given: Mapping[Outcome, Sequence[str]]) -> NDA
     for text, outcome, count in zip(column.texts, outcomes, column.counts(), strict=True):
         if outcome == Outcome.UNKNOWN and count:
             strange[text] += count
+    listed = ", ".join(f"{shown(text)} ({count:,})" for text, count in strange.most_common(4))
+    remedy = "Say what each means with --served, --abandoned or --ignore"
     # Dropping the word for abandoning would leave a fit that looks well and is wrong.
     lone_word = Outcome.ABANDONED not in outcomes and any(strange)
     if lone_word or strange.total() > max(1, _MAX_UNKNOWN_SHARE * len(column.codes)):
-        listed = ", ".join(f"{shown(text)} ({n:,} rows)" for text, n in strange.most_common(4))
         raise InputError(
-            f"column {shown(column.name)} has unknown outcomes: {listed}. Say what each means "
-            "with --served, --abandoned or --ignore, or name another with --outcome-column."
+            f"column {shown(column.name)} has unknown outcomes: {listed}. {remedy}, or name "
+            "another with --outcome-column."
         )
-    return np.array(outcomes)[column.codes]
+    notes = [f"Unknown outcomes were dropped: {listed}. {remedy}."] if any(strange) else []
+    return np.array(outcomes)[column.codes], notes

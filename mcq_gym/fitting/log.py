@@ -1,5 +1,6 @@
 """A log's usable customers, and an account of the rows that were dropped."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from mcq_gym.errors import InputError, shown
 from mcq_gym.fitting.labels import Outcome, read_classes, read_outcomes
 from mcq_gym.fitting.table import Table
 from mcq_gym.fitting.timing import Timing
+from mcq_gym.fitting.zones import local_times
 from mcq_gym.model.distributions import Floats
 from mcq_gym.model.scenario import MAX_CLASSES
 
@@ -37,13 +39,21 @@ class Log:
     notes: list[str]
 
 
-def read_log(table: Table, timing: Timing, words: Mapping[Outcome, Sequence[str]]) -> Log:
-    columns, arrival = table.columns, timing.arrival.values
+def read_log(
+    table: Table,
+    timing: Timing,
+    words: Mapping[Outcome, Sequence[str]],
+    zone: datetime.tzinfo | None,
+) -> Log:
+    columns = table.columns
+    arrival, notes = local_times(timing.arrival, zone)
     names, kind = [_SINGLE_CLASS], np.zeros(table.rows, np.int64)
     if "class" in columns:
         names, kind = read_classes(columns["class"])
-    outcome = read_outcomes(columns["outcome"], words) if "outcome" in columns else None
-    if outcome is None:
+    if "outcome" in columns:
+        outcome, on_outcomes = read_outcomes(columns["outcome"], words)
+        notes += on_outcomes
+    else:
         everyone = np.ones(table.rows, bool)
         waits = timing.duration("wait") if "wait" in columns else np.full(table.rows, np.nan)
         had_service = timing.services(everyone, waits) > 0
@@ -80,7 +90,10 @@ def read_log(table: Table, timing: Timing, words: Mapping[Outcome, Sequence[str]
             f"column {shown(columns['class'].name)} has {count:,} classes, and the limit is "
             f"{MAX_CLASSES}. Merge some, or name another column with --class-column."
         )
-    notes = []
+    if table.sheet:
+        notes.append(f"Only the sheet {shown(table.sheet)} was read.")
+    if timing.assumed_seconds:
+        notes.append("Waits and service times name no unit, and were read as seconds. See --unit.")
     if unserviced := int((kept & served & np.isnan(positive)).sum()):
         notes.append(f"Served without a service time, so left out of that fit: {unserviced:,}.")
     if timing.arrival.kind == "clock":

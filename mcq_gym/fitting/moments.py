@@ -3,7 +3,6 @@
 import datetime
 import math
 import re
-import zoneinfo
 from dataclasses import dataclass
 from typing import Literal
 
@@ -50,16 +49,10 @@ class Moments:
 class MomentReader:
     """Reads one log's columns of times. The first that has dates settles their order for all."""
 
-    def __init__(self, date_order: str | None, timezone: str | None, comma_separated: bool) -> None:
+    def __init__(self, date_order: str | None, comma_separated: bool) -> None:
         self._order = None if date_order is None else one_of("date order", date_order, DATE_ORDERS)
         self._comma_separated = comma_separated
         self._serials: bool | None = None
-        try:
-            self._zone = None if timezone is None else zoneinfo.ZoneInfo(timezone)
-        except (KeyError, ValueError, OSError, TypeError):
-            raise InputError(
-                f"unknown time zone {shown(timezone)}. Give one such as Europe/Berlin or UTC."
-            ) from None
 
     def read(self, column: Column) -> Moments:
         dates: dict[str, int] = {}
@@ -78,7 +71,7 @@ class MomentReader:
                 )
             return Moments("clock", clock, offset)
         # A workbook's cell at midnight is a bare date.
-        return self._in_zone(days * DAY + np.nan_to_num(clock), offset)
+        return Moments("dated", days * DAY + np.nan_to_num(clock), offset)
 
     def read_days(self, column: Column) -> Floats:
         """Days since 1970, for a column of dates."""
@@ -92,31 +85,16 @@ class MomentReader:
         low, high = np.quantile(known, [0.01, 0.99]) if known.size else (0, 0)
         for per_second in (1, 1e3):
             if 6e8 * per_second < low <= high < 4e9 * per_second:  # Unix time, 1989 to 2096
-                return self._in_zone(values / per_second, np.zeros(len(values)))
+                return Moments("dated", values / per_second, np.zeros(len(values)))
         if self._serials is None:
             self._serials = bool(32_000 < low <= high < min(low + 1_100, 55_000) and any(known % 1))
         if self._serials and low > 32_000:
             return Moments("dated", np.round((values - _SPREADSHEET_EPOCH) * DAY, 3), nowhere)
         return Moments("number", values, nowhere)
 
-    def _in_zone(self, values: Floats, offset: Floats) -> Moments:
-        if self._zone is not None:
-            known = ~np.isnan(values + offset)
-            utc = (values - offset)[known]
-            quarters, place = np.unique(utc // 900 * 900, return_inverse=True)
-            start = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
-            shifts = [
-                (start + datetime.timedelta(seconds=quarter)).astimezone(self._zone).utcoffset()
-                for quarter in np.clip(quarters, 0, 1e10)
-            ]
-            offset[known] = np.array(shifts, "m8[s]").astype(float)[place]
-            values[known] = utc + offset[known]
-        return Moments("dated", values, offset)
-
     def _days(self, dates: list[str], column: Column) -> Floats:
-        fields = [_date_fields(text) for text in dates]
         readings = {
-            order: np.array([_day(parts, fixed or order) for parts, fixed in fields])
+            order: np.array([_day(*_date_fields(text, order)) for text in dates])
             for order in ([self._order] if self._order else DATE_ORDERS)
         }
         most = max(np.isfinite(days).sum() for days in readings.values())
@@ -159,18 +137,21 @@ def _split(cell: str, dates: dict[str, int]) -> tuple[int, float, float]:
     return dates.setdefault(date, len(dates)), clock, offset
 
 
-def _date_fields(text: str) -> tuple[list[str], str | None]:
-    """A date's three numbers, and their order where the spelling fixes it."""
+def _date_fields(text: str, order: str) -> tuple[list[str], str]:
+    """A date's three numbers and their order, which is `order` unless the spelling fixes it."""
     numbers = re.findall(r"\d{1,9}", text)
     months = [_MONTHS[word] for word in re.findall("[a-z]+", text) if word in _MONTHS]
     if months and len(numbers) == 2:
         return [numbers[0], months[0], numbers[1]], "ymd" if len(numbers[0]) == 4 else "dmy"
     if len(numbers) == 1 and len(digits := numbers[0]) in (6, 8):
-        return [digits[:-4], digits[-4:-2], digits[-2:]], "ymd"
+        year_first = [digits[:-4], digits[-4:-2], digits[-2:]]
+        if order == "ymd" or (len(digits) == 8 and not math.isnan(_day(year_first, "ymd"))):
+            return year_first, "ymd"
+        return [digits[:2], digits[2:4], digits[4:]], order
     if len(numbers) == 1 and len(numbers[0]) == 5:
         date = datetime.date.fromordinal(int(numbers[0]) - _SPREADSHEET_EPOCH + _EPOCH)
         numbers = date.isoformat().split("-")
-    return numbers, "ymd" if numbers and len(numbers[0]) == 4 else None
+    return numbers, "ymd" if numbers and len(numbers[0]) == 4 else order
 
 
 def _day(numbers: list[str], order: str) -> float:
@@ -181,4 +162,4 @@ def _day(numbers: list[str], order: str) -> float:
     except (ValueError, IndexError):
         return math.nan
     # Exports write the likes of 1900-01-01 and 9999-12-31 for "never".
-    return date.toordinal() - _EPOCH if 1900 < date.year < 9999 else math.nan
+    return date.toordinal() - _EPOCH if 1900 < date.year < 2200 else math.nan

@@ -1,20 +1,14 @@
 """What `fit` returns: the scenario, and how far to trust it."""
 
-import io
-import math
 from dataclasses import dataclass
 from typing import Any
 
-from rich import box
-from rich.console import Console, Group
-from rich.table import Table
-from rich.text import Text
+import numpy as np
 
-from mcq_gym.errors import printable
+from mcq_gym.evaluation.text import MISSING, Table, column, figure, paragraph, percent, table_text
 from mcq_gym.files import PathLike, write_text
 from mcq_gym.fitting.families import parameters
 from mcq_gym.fitting.trial import Waiting
-from mcq_gym.model.distributions import Distribution
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import to_toml
 
@@ -118,53 +112,45 @@ class Fit:
         servers = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
         source = "an estimate from overlapping services (--servers sets them)"
         return [
-            "Columns: " + ", ".join(f"{role} = {name}" for role, name in self.columns.items()),
+            "Columns: " + ", ".join(f"{role}={name}" for role, name in self.columns.items()),
             f"Rows: {self.rows:,} read, {sum(self.dropped.values()):,} dropped",
             *(f"{count:>10,}  {reason}" for reason, count in self.dropped.items()),
             f"Servers: {servers}, {source if self.servers_estimated else 'as given'}",
             self._timetable(),
         ]
 
-    def __rich__(self) -> Group:
-        fits = _table("Arrivals", "Abandoned", "Service", "Patience")
-        waiting = _table("Mean wait\nlog", "fit", "P(wait)\nlog", "fit", "P(abandon)\nlog", "fit")
+    def _fits(self) -> Table:
+        rows = []
         for c, fitted in zip(self.classes, self.scenario.classes, strict=True):
-            name, pairs = Text(printable(c.name)), zip(c.observed, c.simulated, strict=True)
+            service, patience = fitted.service, fitted.patience
+            leaving = ["never leaves", MISSING]
+            if patience is not None:
+                leaving = [patience.family, figure(float(patience.inverse_survival(0.5)))]
             counts = f"{c.arrivals:,}", f"{c.abandoned:,}"
-            fits.add_row(name, *counts, _described(fitted.service), _described(fitted.patience))
-            waits, *shares = pairs
-            percents = (_figure(100 * share, "%") for pair in shares for share in pair)
-            waiting.add_row(name, *map(_figure, waits), *percents)
-        return Group(
-            *(Text(printable(line)) for line in self._summary()),
-            fits,
-            Text("The log beside the fitted scenario, simulated first come, first served:"),
-            waiting,
-            *(Text(printable(note)) for note in self.notes),
-        )
+            rows.append([c.name, *counts, service.family, figure(service.mean), *leaving])
+        header = ["Class", "Arrivals", "Abandoned", "Service", "mean", "Patience", "median"]
+        return Table(header, rows)
+
+    def _comparison(self) -> Table:
+        names = [c.name for c in self.classes]
+        values = np.array([(c.observed, c.simulated) for c in self.classes])
+        if len(names) > 1:
+            overall = np.average(values, axis=0, weights=[c.arrivals for c in self.classes])
+            names, values = [*names, "(all)"], np.vstack([values, [overall]])
+        waits = column(values[:, :, 0].ravel().tolist(), digits=3)
+        rows = [
+            [name, *waits[2 * row : 2 * row + 2], *map(percent, values[row, :, 1:].T.ravel())]
+            for row, name in enumerate(names)
+        ]
+        header = ["Class", "Mean wait: log", "fit", "P(wait): log", "fit", "P(abandon): log", "fit"]
+        return Table(header, rows)
 
     def __repr__(self) -> str:
-        text = io.StringIO()
-        Console(file=text, width=80, color_system=None, force_jupyter=False).print(self)
-        return text.getvalue().rstrip()
-
-
-def _table(*headings: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    table.add_column("Class", overflow="fold")
-    for heading in headings:
-        table.add_column(heading, justify="left" if heading in ("Service", "Patience") else "right")
-    return table
-
-
-def _described(distribution: Distribution | None) -> str:
-    if distribution is None:
-        return "never leaves"
-    values = ", ".join(f"{name} {value:g}" for name, value in parameters(distribution).items())
-    return f"{distribution.family}\n{values}"
-
-
-def _figure(value: float, suffix: str = "") -> str:
-    if math.isnan(value):
-        return "-"
-    return f"{value:,.1f}{suffix}" if suffix or value >= 10 else f"{value:.3g}"
+        parts = [
+            "\n".join(paragraph(line, "  ") for line in self._summary()),
+            table_text(self._fits()),
+            "The log beside the fitted scenario, simulated first come, first served:",
+            table_text(self._comparison()),
+            "\n".join(paragraph(note, "  ") for note in self.notes),
+        ]
+        return "\n\n".join(filter(None, parts))

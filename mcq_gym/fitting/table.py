@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ MAX_ROWS = 2_000_000
 MAX_BYTES = 400 * 2**20
 _MAX_WORKBOOK_BYTES = 1000 * 2**20  # unpacked, as a sheet's XML is several times its content
 _ROWS_SEARCHED = 50  # for the header
-_MAX_LINES_IN_ROW = 50
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 Row = Sequence[Any]
@@ -48,12 +47,16 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """The recognised columns by role. `overlong` counts rows with more cells than the header."""
+    """The recognised columns by role. `overlong` counts rows with more cells than the header.
+
+    `sheet` names the one that was read, if the workbook has several.
+    """
 
     columns: dict[str, Column]
     rows: int
     overlong: int
-    comma_separated: bool
+    comma_separated: bool = False
+    sheet: str | None = None
 
 
 def read_file(path: PathLike, given: Mapping[str, str]) -> Table:
@@ -61,7 +64,8 @@ def read_file(path: PathLike, given: Mapping[str, str]) -> Table:
     if raw.startswith(_WORKBOOK_MARKS):
         return _read_workbook(raw, given)
     raw = decode(raw).encode()
-    return _read_best({mark: _delimited_rows(raw, mark) for mark in ",\t;|"}, given)
+    mark, table = _read_best({mark: _delimited_rows(raw, mark) for mark in ",\t;|"}, given)
+    return replace(table, comma_separated=mark == ",")
 
 
 def read_frame(frame: Any, given: Mapping[str, str]) -> Table:
@@ -80,7 +84,7 @@ def read_frame(frame: Any, given: Mapping[str, str]) -> Table:
         codes, cells = frame.iloc[:, place].factorize()
         # A missing cell has the code -1.
         columns[role] = Column(role, header[place], ["", *map(_text, cells)], codes + 1)
-    return Table(columns, len(frame), overlong=0, comma_separated=False)
+    return Table(columns, len(frame), overlong=0)
 
 
 def _unzipped(raw: bytes) -> bytes:
@@ -98,17 +102,24 @@ def _unzipped(raw: bytes) -> bytes:
 
 def _delimited_rows(raw: bytes, separator: str) -> Iterator[Row]:
     lines = io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8")
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    reader, line, width = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0, 0
     try:
         for row in reader:
-            if reader.line_num - line > _MAX_LINES_IN_ROW:
+            if reader.line_num > line + 1 and _swallowed_rows(row, separator, width):
                 raise csv.Error
-            line = reader.line_num
+            line, width = reader.line_num, len(row) or width
             yield row
     except csv.Error:
         raise InputError(
-            f"line {line + 1:,} has a quotation mark that is never closed, or a huge cell."
+            f"line {line + 1:,} has a quotation mark that is never closed, or a huge cell. "
+            "Mend or delete that line."
         ) from None
+
+
+def _swallowed_rows(row: list[str], separator: str, width: int) -> bool:
+    """Whether the further lines of a quoted cell look like rows, and not like a long remark."""
+    inner = [line for cell in row for line in cell.split("\n")[1:-1]]
+    return width > 2 and sum(line.count(separator) == width - 1 for line in inner) * 2 > len(inner)
 
 
 def _read_workbook(raw: bytes, given: Mapping[str, str]) -> Table:
@@ -121,32 +132,52 @@ def _read_workbook(raw: bytes, given: Mapping[str, str]) -> Table:
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     except (CalamineError, zipfile.BadZipFile):
         raise InputError(
-            "this is a zip archive, or a damaged or locked workbook. Unpack it, or save it as CSV."
+            "this is a zip archive, or a workbook that is damaged, locked or too large. "
+            "Unpack it, or save it as CSV."
         ) from None
-    return _read_best({name: s.iter_rows() for name, s in sheets.items() if s.end}, given)
+    filled = {name: sheet.iter_rows() for name, sheet in sheets.items() if sheet.end}
+    name, table = _read_best(filled, given)
+    return replace(table, sheet=name if len(filled) > 1 else None)
 
 
-def _read_best(readings: Mapping[str, Iterator[Row]], given: Mapping[str, str]) -> Table:
+def _read_best(
+    readings: Mapping[str, Iterator[Row]], given: Mapping[str, str]
+) -> tuple[str, Table]:
     """Read the sheet, or by the separator, that has the row that looks most like a header."""
     best: tuple[tuple[int, int], str, list[str], Iterator[Row]] | None = None
     for key, all_rows in readings.items():
-        top = list(itertools.islice(all_rows, _ROWS_SEARCHED))
+        top, rest = _peek(all_rows)
         for place, row in enumerate(top):
             header = [_text(cell)[:200] for cell in row]
             known = len(recognise(header, given))
             # One known name proves little: "answered" is also an outcome.
             score = (known if known > 1 else 0, 0 if known > 1 else sum(map(bool, header)))
             if any(header) and (best is None or score > best[0]):
-                best = score, key, header, itertools.chain(top[place + 1 :], all_rows)
+                best = score, key, header, itertools.chain(top[place + 1 :], rest)
     if best is None:
         raise InputError("the file is empty.")
     _, key, header, rows = best
-    return _read_rows(header, (row for row in rows if _is_filled(row)), given, key == ",")
+    return key, _read_rows(header, filter(_is_filled, rows), given)
 
 
-def _read_rows(
-    header: list[str], rows: Iterable[Row], given: Mapping[str, str], comma_separated: bool
-) -> Table:
+def _peek(rows: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
+    """The first rows and the rest. A fault waits in the rest: the separator may be a wrong one."""
+    top: list[Row] = []
+
+    def failing(error: InputError) -> Iterator[Row]:
+        yield from ()
+        raise error
+
+    try:
+        top.extend(itertools.islice(rows, _ROWS_SEARCHED))
+    except InputError as error:
+        if not top:
+            raise
+        return top, failing(error)
+    return top, rows
+
+
+def _read_rows(header: list[str], rows: Iterable[Row], given: Mapping[str, str]) -> Table:
     places = recognise(header, given)
     check_complete(header, given, places)
     gathered: list[tuple[int, dict[Any, int], array[int]]] = [
@@ -168,7 +199,7 @@ def _read_rows(
         role: Column(role, header[place], list(map(_text, seen)), np.array(codes, np.intc))
         for role, (place, seen, codes) in zip(places, gathered, strict=True)
     }
-    return Table(columns, count, overlong, comma_separated)
+    return Table(columns, count, overlong)
 
 
 def _check_length(rows: int) -> None:
@@ -191,5 +222,5 @@ def _text(cell: Any) -> str:
     if isinstance(cell, float | np.floating) and cell.is_integer():
         return str(int(cell))
     if isinstance(cell, datetime.timedelta):
-        return f"{cell.total_seconds()} s"
+        return f"{cell.total_seconds():f} s"
     return str(cell)

@@ -1,5 +1,7 @@
 """Each row's arrival, wait and service time, from whichever columns a log has."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,7 @@ from mcq_gym.fitting.moments import MomentReader, Moments
 from mcq_gym.fitting.table import Table
 from mcq_gym.model.distributions import Floats
 
+_BARE = re.compile(r"[\d.,]*[1-9][\d.,]*")
 _KINDS = {"dated": "dates and times", "clock": "times of day", "number": "plain numbers"}
 
 
@@ -20,14 +23,12 @@ class Timing:
     `used` holds the roles of the columns that were read.
     """
 
-    def __init__(
-        self, table: Table, unit: str | None, date_order: str | None, timezone: str | None
-    ) -> None:
+    def __init__(self, table: Table, unit: str | None, date_order: str | None) -> None:
         if table.rows == 0:
             overlong = ", apart from rows with more cells than it" if table.overlong else ""
             raise InputError(f"there are no rows below the header{overlong}.")
         self._table, self._columns = table, table.columns
-        self._reader = MomentReader(date_order, timezone, table.comma_separated)
+        self._reader = MomentReader(date_order, table.comma_separated)
         self._moments: dict[str, Moments] = {}
         self.used = {"arrival"}
         self.arrival = self._read_arrival()
@@ -42,6 +43,13 @@ class Timing:
         self.unit = self._stated or ("seconds" if spelt_out else None)
         if self.arrival.kind == "number":
             self.arrival = self._moment("arrival")
+
+    @property
+    def assumed_seconds(self) -> bool:
+        """Whether bare numbers were read as seconds for want of any other sign."""
+        read = self.used & {"wait", "service"}
+        bare = any(_BARE.fullmatch(t) for role in read for t in self._columns[role].texts[:100])
+        return bare and self.unit is not None and self._stated is None
 
     def _unit_of(self, role: str) -> str | None:
         return split_unit(self._columns[role].name)[1] if role in self._columns else None
@@ -65,7 +73,6 @@ class Timing:
                 f"column {shown(column.name)} holds no times of arrival such as 2024-01-31 "
                 "9:30:00. Name another with --arrival-column."
             )
-        _check_one_zone(arrival, column.name)
         return arrival
 
     def _moment(self, role: str) -> Moments:
@@ -121,16 +128,3 @@ class Timing:
         services = self._filled(services, rows, "start", "end")
         stays = self._filled(services, rows, "arrival", "end")
         return np.where(np.isnan(services), np.round(stays - waits, 9), services)
-
-
-def _check_one_zone(arrival: Moments, name: str) -> None:
-    """Offsets may change for summer time, but not back and forth within days."""
-    known = ~np.isnan(arrival.values + arrival.offset)
-    utc, offset = (arrival.values - arrival.offset)[known], arrival.offset[known]
-    order = np.argsort(utc)
-    changes = utc[order][1:][np.diff(offset[order]) != 0]
-    if (np.diff(changes) < 7 * DAY).any():
-        raise InputError(
-            f"column {shown(name)} mixes time zones, so the time of day is unclear. "
-            "Give the queue's own with --timezone, such as Europe/Berlin."
-        )
