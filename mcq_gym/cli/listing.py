@@ -7,11 +7,11 @@ import typer
 from mcq_gym import ENVIRONMENT_IDS
 
 _OTHER_POLICIES = {
-    "priority:A,B,C": "your own fixed order of the classes",
-    "hybrid:A,B": "these classes first, and the rest by gcmuh",
-    "optimal": "the exact optimum of a small Markovian scenario",
-    "learned": "the network shipped for a built-in scenario",
-    "PATH": "a folder from `mcq-gym train`, or a policy file",
+    "priority:A,B,C": "Your own fixed order of the classes.",
+    "hybrid:A,B": "These classes first, and the rest by gcmuh.",
+    "optimal": "The exact optimum of a small Markovian scenario.",
+    "learned": "The network shipped for a built-in scenario.",
+    "PATH": "A folder from `mcq-gym train`, or a policy file.",
 }
 
 
@@ -26,7 +26,7 @@ def list_command(
     from mcq_gym.model.scenario_file import list_scenarios, load_scenario
 
     scenarios = [load_scenario(name) for name in list_scenarios()]
-    policies = RULES | {name: text for name, text in _OTHER_POLICIES.items() if name not in RULES}
+    policies = RULES | _OTHER_POLICIES
     if as_json:
         entries = [
             {"name": s.name, "description": s.description, "id": ENVIRONMENT_IDS[s.name]}

@@ -5,16 +5,17 @@ import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from mcq_gym.agents.base import Agent, NotApplicable
-from mcq_gym.agents.factory import applicable_rules, make_agent
+from mcq_gym.agents.factory import RULES, applicable_rules, make_agent
 from mcq_gym.engine.simulation import ensure_compiled
 from mcq_gym.errors import InputError, shown
 from mcq_gym.evaluation.drift import DriftWarning
 from mcq_gym.evaluation.results import Benchmark
 from mcq_gym.evaluation.settings import check_size, choose_settings, expected_events
-from mcq_gym.evaluation.summary import summarise
+from mcq_gym.evaluation.summary import PolicyResult, summarise
 from mcq_gym.evaluation.workers import check_workers, measure_all
 from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
@@ -39,9 +40,8 @@ def benchmark(
 ) -> Benchmark:
     """Simulate policies on the same customers, and compare them with each other and with J*.
 
-    The figures depend on the scenario, `runs`, `horizon`, `warmup` and `seed`, and not on the
-    other policies or on where the work is done. A `DriftWarning` names a policy that had not
-    settled.
+    Given `runs`, `horizon`, `warmup` and `seed`, a policy's figures depend neither on the other
+    policies nor on where the work is done. A `DriftWarning` names a policy that had not settled.
 
     Args:
         scenario: A `Scenario`, a built-in name or a file.
@@ -49,7 +49,8 @@ def benchmark(
             By default, cheapest first: the rules that apply, `learned` where a network is
             shipped, and `optimal` where the exact optimum is cheap.
         runs: Independent runs of each policy. Each starts empty.
-        horizon: When a run ends. With a schedule, the default is one cycle.
+        horizon: When a run ends. With a schedule, the default is one cycle. Without one, it is up
+            to ten times shorter if a policy is a Python function or model, as those are slower.
         warmup: When measuring starts. With a schedule, the default is 0.
         seed: Chooses the customers.
         jobs: How many cores to use. By default, all.
@@ -57,22 +58,17 @@ def benchmark(
         progress: Whether long work shows a bar in a terminal.
     """
     scenario = load_scenario(scenario)
-    settings = choose_settings(scenario, runs, horizon, warmup, seed)
     check_workers(jobs, executor)
-    check_size(scenario, settings)
-    asked = None if policies is None else _named(policies)
-    agents = (
-        _default_agents(scenario)
-        if asked is None
-        else [make_agent(policy, scenario) for _, policy in asked]
-    )
+    asked = [] if policies is None else _named(policies)
+    agents = [make_agent(policy, scenario, name=name) for name, policy in asked]
+    if not asked:
+        agents = _default_agents(scenario)
+    compiled = all(agent.compiled for agent in agents)
+    settings = choose_settings(scenario, runs, horizon, warmup, seed, compiled=compiled)
     check_size(scenario, settings, len(agents))
-    given = [name for name, _ in asked] if asked else [None] * len(agents)
-    names = [name or agent.name for name, agent in zip(given, agents, strict=True)]
-    listed = len(agents)
     if not any(a.paper for a in agents) and expected_events(scenario, settings) <= _CHEAP_EVENTS:
         agents += [rule for rule in applicable_rules(scenario) if rule.paper]
-        names += [rule.name for rule in agents[listed:]]
+    names = _distinct([agent.name for agent in agents])
     optimum = solve(scenario)
     exact_cost = solve_exact(scenario).cost if exact_is_cheap(scenario) else None
 
@@ -80,9 +76,11 @@ def benchmark(
     measured = measure_all(agents, settings, jobs=jobs, executor=executor, progress=progress)
     results = [
         summarise(name, agent, measurements, settings, optimum.cost, exact_cost)
-        for name, agent, measurements in zip(_distinct(names), agents, measured, strict=True)
+        for name, agent, measurements in zip(names, agents, measured, strict=True)
     ]
-    rows = results[:listed] if asked else sorted(results, key=lambda policy: policy.cost)
+    if not asked:
+        results = sorted(_without_twins(results), key=lambda policy: policy.cost)
+    rows = results[: len(asked) or None]
     for policy in rows:
         if policy.warning:
             warnings.warn(policy.warning, DriftWarning, stacklevel=2)
@@ -93,7 +91,7 @@ def benchmark(
         exact_cost=exact_cost,
         policies=tuple(rows),
         reference=min((r for r in results if r.paper), key=lambda r: r.cost, default=None),
-        _asked=tuple(_as_typed(policy) for _, policy in asked or ()),
+        _asked=tuple(_as_typed(policy) for _, policy in asked),
     )
 
 
@@ -119,6 +117,18 @@ def _default_agents(scenario: Scenario) -> list[Agent]:
     if exact_is_cheap(scenario):
         agents.append(make_agent("optimal", scenario))
     return agents
+
+
+def _without_twins(results: list[PolicyResult]) -> list[PolicyResult]:
+    """Rules that differ on paper may never differ in a choice. The later becomes an alias."""
+    kept: dict[object, PolicyResult] = {}
+    for result in results:
+        outcome = (result.costs.tobytes(), result._paths.tobytes())
+        key = outcome if result.name in RULES else result.name
+        if twin := kept.get(key):
+            result = replace(twin, aliases=(*twin.aliases, result.name, *result.aliases))
+        kept[key] = result
+    return list(kept.values())
 
 
 def _distinct(names: list[str]) -> list[str]:

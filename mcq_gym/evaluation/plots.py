@@ -109,7 +109,7 @@ def path_figure(
     figure, axes = _canvas(3.4)
     middles = (np.arange(len(paths)) + 0.5) * settings.horizon / len(paths)
     times, fluid = _fluid_values(result, what)
-    entries = []
+    entries: list[tuple[Any, str]] = []
     for place, i in enumerate(drawn):
         colour = COLOURS[i if len(names) <= len(COLOURS) else place]
         entries.append((axes.plot(middles, paths[:, i], color=colour, lw=1.4)[0], _label(names[i])))
@@ -135,4 +135,4 @@ def _fluid_values(result: "Benchmark", what: str) -> tuple[Floats, Floats]:
         return np.array([0, horizon]), np.array([getattr(result.optimum, what)] * 2)
     periods = np.arange(steps + 1)
     values = np.array([getattr(optimum, what) for optimum in result.optimum.periods])
-    return periods * float(scenario.period or 0), values[periods % scenario.periods]
+    return periods.astype(float) * (scenario.period or 0.0), values[periods % scenario.periods]

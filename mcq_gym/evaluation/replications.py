@@ -8,21 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcq_gym.agents.base import Agent
+from mcq_gym.agents.stepwise import FunctionAgent
 from mcq_gym.engine.simulation import Simulation, Totals
 from mcq_gym.errors import located, shown
 from mcq_gym.evaluation.drift import block_edges
 from mcq_gym.evaluation.seeds import run_seeds
-from mcq_gym.evaluation.settings import Settings, event_rate
+from mcq_gym.evaluation.settings import Settings, event_rate, expected_events
 from mcq_gym.model.distributions import Floats
 
 PATH_POINTS = 100
 
-_EVENTS_PER_BATCH = 1.5e6
+_EVENTS_PER_BATCH = 3e6  # enough to hide the Python between a batch's stops
 _MOST_BATCHES = 1024
 _MOST_COPIES, _MOST_SERVERS = 128, 2**18  # in one batch
-_FEWEST_TO_SPLIT = 8
-# A batch reports, and can be stopped, after this many events: about a twentieth of a second.
-_COMPILED_STRIDE, _PYTHON_STRIDE = 4e5, 4e3
+_COPIES_PER_FUNCTION = 10
+# A batch reports, and can be stopped, after this many events: a fraction of a second.
+_COMPILED_STRIDE, _PYTHON_STRIDE = 4e5, 2e4
 
 
 class Measurements(NamedTuple):
@@ -69,16 +70,15 @@ def seed_batches(agent: Agent, settings: Settings) -> list[Any]:
     """
     runs, scenario = settings.runs, agent.scenario
     if agent.compiled:
-        events = settings.horizon * event_rate(scenario) * runs
-        wanted = min(events / _EVENTS_PER_BATCH, _MOST_BATCHES)
+        wanted = min(expected_events(scenario, settings) / _EVENTS_PER_BATCH, _MOST_BATCHES)
+    elif isinstance(agent, FunctionAgent):
+        wanted = min(runs / _COPIES_PER_FUNCTION, _MOST_BATCHES)
     else:
-        # A call costs about the same for one copy as for many, so batches are few and large.
-        wanted = 2 if runs >= _FEWEST_TO_SPLIT else 1
+        wanted = 1  # asking a model costs about the same for one copy as for a hundred
     most_copies = np.clip(_MOST_SERVERS // scenario.server_counts.max(), 1, _MOST_COPIES)
     count = math.ceil(max(wanted, runs / most_copies))
-    count += count % 2 if count > 1 else 0
-    size = max(runs // count, 1) if agent.compiled else math.ceil(runs / count)
-    return np.split(run_seeds(settings.seed, runs, "benchmark"), range(size, runs, size))
+    count += count % 2 if count > 1 else 0  # an odd batch would leave one of two cores idle
+    return np.array_split(run_seeds(settings.seed, runs, "benchmark"), min(count, runs))
 
 
 def measure(
@@ -93,7 +93,7 @@ def measure(
     edges = block_edges(scenario, settings)
     stops = np.unique([*slices, *edges, settings.warmup])
 
-    place = f"policy {shown(agent.name)}: "
+    place = f"policy {shown(agent.name)}: " if agent.compiled else ""  # the others name themselves
     began, clock = time.time(), time.perf_counter()
     simulation.reset(seeds)
     by_run, by_class, now = [], [], 0.0

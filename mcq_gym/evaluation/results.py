@@ -1,7 +1,7 @@
 """What `benchmark` returns."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mcq_gym.errors import unknown
@@ -47,7 +47,7 @@ class Benchmark:
     exact_cost: float | None
     policies: tuple[PolicyResult, ...]
     reference: PolicyResult | None
-    _asked: tuple[str | None, ...] = field(default=())
+    _asked: tuple[str | None, ...] = ()  # what follows each `--policy`, for the report
 
     @property
     def fluid_cost(self) -> float:
@@ -122,8 +122,9 @@ class Benchmark:
         return pandas.DataFrame(export.class_rows(self))
 
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the rows of `to_class_frame`."""
-        write_text(path, export.csv_text(export.class_rows(self)), overwrite=overwrite)
+        """Write the rows of `to_class_frame`, with the format's version in a last column."""
+        rows = [row | {"format": FORMAT} for row in export.class_rows(self)]
+        write_text(path, export.csv_text(rows), overwrite=overwrite)
 
     def to_html(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a report: one page that needs no other file and no network."""

@@ -38,10 +38,16 @@ def expected_events(scenario: Scenario, settings: Settings) -> float:
 
 
 def choose_settings(
-    scenario: Scenario, runs: int | None, horizon: float | None, warmup: float | None, seed: int
+    scenario: Scenario,
+    runs: int | None,
+    horizon: float | None,
+    warmup: float | None,
+    seed: int,
+    *,
+    compiled: bool,
 ) -> Settings:
-    """Check what is given and fill in the rest, from the scenario alone."""
-    usual_runs, usual_horizon = _usual_size(scenario)
+    """Check what is given and fill in the rest. Runs are shorter unless all is `compiled`."""
+    usual_runs, usual_horizon = _usual_size(scenario, compiled)
     if warmup is not None:
         warmup = number("warmup", warmup, at_least=0)
     if horizon is None:
@@ -59,7 +65,7 @@ def choose_settings(
     return Settings(runs, horizon, warmup, whole_number("seed", seed))
 
 
-def check_size(scenario: Scenario, settings: Settings, policies: int = 1) -> None:
+def check_size(scenario: Scenario, settings: Settings, policies: int) -> None:
     events = policies * expected_events(scenario, settings)
     if events > MAX_EVENTS:
         raise InputError(
@@ -68,13 +74,13 @@ def check_size(scenario: Scenario, settings: Settings, policies: int = 1) -> Non
         )
 
 
-def _usual_size(scenario: Scenario) -> tuple[int, float]:
+def _usual_size(scenario: Scenario, compiled: bool) -> tuple[int, float]:
     """Runs and horizon. A large system gets fewer runs before it gets too short a horizon."""
     rate = event_rate(scenario) or 1 / scenario.time_scale
     if scenario.cycle:
         horizon, most_runs = scenario.cycle, _MOST_CYCLES
     else:
-        affordable = _EVENTS_PER_POLICY / _USUAL_RUNS / rate
+        affordable = _EVENTS_PER_POLICY / _USUAL_RUNS / rate / (1 if compiled else 10)
         needed = min(_SHORTEST_HORIZON * scenario.time_scale, _MOST_EVENTS_PER_RUN / rate)
         horizon, most_runs = _rounded(max(affordable, needed)), _USUAL_RUNS
     runs = _rounded(_EVENTS_PER_POLICY / (rate * horizon))

@@ -42,7 +42,7 @@ class PolicyResult:
     """One policy over all its runs.
 
     Attributes:
-        aliases: Other rules that are the same as this one on the scenario.
+        aliases: Other rules that make the same choices on the scenario.
         paper: Whether it is one of the paper's rules.
         cost: Per unit time, the mean of `costs`.
         cost_ci: The half-width of its 95% Student interval, which is infinite for one run.

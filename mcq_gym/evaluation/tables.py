@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mcq_gym.theory.optimum import FluidOptimum
 
 _MOST_CLASS_ROWS = 15
+_STARVED = 0.95
 _MEANINGS = {
     "bound": "J* is a lower bound here: no policy costs less in the long run.",
     "limit": "J* is what the best cost approaches as the system grows. At this size it is a "
@@ -23,6 +24,11 @@ _MEANINGS = {
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
+def _some_of(names: list[str], most: int = 4) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
 
 
 def scenario_line(scenario: "Scenario") -> str:
@@ -104,6 +110,8 @@ def notes(result: "Benchmark") -> list[str]:
             f'"vs" is the difference in cost, on the same customers, from {reference.name}{aside}, '
             "the best of the paper's rules that were run."
         )
+    elif len(result) > 1:
+        said.append("Add one of the paper's rules to see each policy's paired difference from it.")
     said.append(fluid_meaning(result.optimum))
     if below := [p.name for p in result if p.gap < 0]:
         reason = (
@@ -114,9 +122,15 @@ def notes(result: "Benchmark") -> list[str]:
         said.append(f"The gap is negative for {', '.join(below)}: the cost is below J*. {reason}")
     if any(p.exact_gap < 0 for p in result):
         said.append("A cost below the exact optimum comes from chance, or from too short a run.")
-    said += [
-        f"{p.name} is the same rule here as {', '.join(p.aliases)}." for p in result if p.aliases
-    ]
+    for policy in result:
+        if starved := [c.name for c in policy.classes if c.p_abandon > _STARVED]:
+            said.append(
+                f"{policy.name} all but starves {_some_of(starved)}: over {_STARVED:.0%} abandon."
+            )
+        if policy.aliases:
+            said.append(
+                f"{policy.name} makes the same choices here as {', '.join(policy.aliases)}."
+            )
     if result.settings.runs == 1:
         said.append(f"One run gives no interval ({MISSING}). Make two or more.")
     return said

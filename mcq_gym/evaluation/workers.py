@@ -140,7 +140,7 @@ def _bar(work: float, wanted: bool) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
-    columns = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "gone")
+    columns: list[Any] = [*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "gone"]
     with Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:
