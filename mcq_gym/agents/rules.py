@@ -49,7 +49,9 @@ def _in_orders(scenario: Scenario, orders: Sequence[Sequence[int]]) -> RuleAgent
     ranks, contested = np.argsort(orders, axis=1), set(rivals(scenario))
     among_rivals = [tuple(i for i in order if i in contested) for order in orders]
     varies = len(set(among_rivals)) > 1
-    rule = CountTables(scenario, lambda p, k, *_: -ranks[p, k], reads_period=varies)
+    rule = CountTables(
+        scenario, lambda p, k, *_: -ranks[p if varies else 0, k], reads_period=varies
+    )
     key = tuple(among_rivals) if varies else among_rivals[0]
     return RuleAgent(scenario, rule, "servers", key=key)
 
