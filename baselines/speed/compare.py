@@ -122,7 +122,7 @@ def vector_steps(size: float) -> Sides:
     def rate(name: str) -> Measure:
         envs = gymnasium.make_vec(name, 256, vectorization_mode="vector_entry_point")
         envs.reset(seed=0)
-        shape = int(4000 * size), envs.num_envs
+        shape = int(2000 * size), envs.num_envs
         actions = np.random.default_rng(0).integers(envs.single_action_space.n, size=shape)
 
         def measure(_: int) -> float:
