@@ -43,7 +43,8 @@ def checked_classes(actions: Any, shape: tuple[int, ...], count: int) -> Any:
     """`actions` as an array of class numbers."""
     wanted = f"a whole number from 0 to {count - 1}"
     array = _as_array(actions, shape, "iu", wanted)
-    if array.size and not 0 <= array.min() <= array.max() < count:
+    # `argmin` and `argmax` cost a fraction of what `min` and `max` do.
+    if array.size and not 0 <= array.item(array.argmin()) <= array.item(array.argmax()) < count:
         raise InputError(
             f"an action must be {wanted}, got {array[(array < 0) | (array >= count)][0]}."
         )

@@ -5,7 +5,6 @@ So Python lists the arrays' addresses once, and a kernel makes its views from th
 owner of the arrays must keep them alive, and list them again when it replaces one.
 """
 
-import math
 from typing import Any
 
 import numba
@@ -18,16 +17,29 @@ from mcq_gym.engine.state import PER_COPY, RULE_TYPES, SINGLE_RECORDS, SYSTEM_TY
 
 Addresses = NDArray[np.int64]
 
+_LINE = 64
+
+
+def staggered(copies: int, length: int, dtype: Any) -> Any:
+    """Zeros with a row for each copy. Rows start on cache lines, an odd number of lines apart.
+
+    Rows a power of two apart would compete for the same few places in the processor's cache.
+    """
+    size = length * np.dtype(dtype).itemsize
+    step = (-(-size // _LINE) | 1) * _LINE
+    memory = np.zeros(copies * step + _LINE, np.uint8)
+    start = -memory.ctypes.data % _LINE
+    return memory[start:][: copies * step].reshape(copies, step)[:, :size].view(dtype)
+
 
 def addresses_of(arrays: System | Rule) -> Addresses:
     """For each array: its address, the bytes from one copy to the next, and a copy's length."""
     expected = SYSTEM_TYPES if isinstance(arrays, System) else RULE_TYPES
     rows = []
     for name, array, dtype in zip(arrays._fields, arrays, expected, strict=True):
-        assert array.dtype == dtype and array.flags.c_contiguous, name
-        per_copy = name in PER_COPY
-        length = math.prod(array.shape[per_copy:])
-        rows.append((array.ctypes.data, length * array.itemsize * per_copy, length))
+        part, step = (array[:1], array.strides[0]) if name in PER_COPY else (array, 0)
+        assert part.dtype == dtype and part.flags.c_contiguous, name
+        rows.append((array.ctypes.data, step, part.size))
     return np.array(rows, dtype=np.int64).ravel()
 
 

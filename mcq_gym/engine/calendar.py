@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mcq_gym.engine.addresses import staggered
 from mcq_gym.engine.intrinsics import bits_of, float_of, pick, sorts_before
 from mcq_gym.engine.jit import inlined
 from mcq_gym.engine.state import EVENT
@@ -17,7 +18,7 @@ from mcq_gym.engine.state import EVENT
 
 def new_calendars(copies: int, slots: int) -> Any:
     leaves = 1 << (slots - 1).bit_length()
-    calendars = np.zeros((copies, 2 * leaves), EVENT)
+    calendars = staggered(copies, 2 * leaves, EVENT)
     calendars["time"] = np.inf
     return calendars
 

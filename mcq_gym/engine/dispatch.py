@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from mcq_gym.engine import state
-from mcq_gym.engine.intrinsics import LANES, lanes, pick
+from mcq_gym.engine.intrinsics import LANES, affine_block, pick
 from mcq_gym.engine.jit import inlined
 from mcq_gym.engine.observation import head_wait, observe
 from mcq_gym.engine.state import NO_CLASS
-from mcq_gym.engine.variates import interpolate, log, uniform
+from mcq_gym.engine.variates import interpolate, uniform
 
 WAIT_KNOTS = 4097
 
@@ -44,7 +44,7 @@ def choose(s: Any, rule: Any) -> int:
     if method == state.BY_LOOKUP:
         return _look_up(s, rule)
     if method == state.BY_NETWORK:
-        _run_hidden_layer(s, rule)
+        _run_layers(s, rule)
     chosen, highest = 0, -np.inf
     for place in range(s.setup.urgent_classes, len(s.urgent_first)):
         kind = s.urgent_first[place]
@@ -100,38 +100,40 @@ def _priority(s: Any, rule: Any, kind: int) -> float:
 
 
 # The weights' order is set in `rules.network_rule`. `features` holds the observation, its
-# logarithms and then the hidden units.
+# logarithms, the hidden units and then the classes' scores, still without their own terms.
 
 
 @inlined
-def _run_hidden_layer(s: Any, rule: Any) -> None:
+def _run_layers(s: Any, rule: Any) -> None:
     observe(s)
-    size = len(s.observation)
+    size, hidden = len(s.observation), np.int64(rule.header.hidden)
+    logs = s.features[size:]
     for j in range(size):
         s.features[j] = s.observation[j]
-        s.features[size + j] = log(np.float64(s.observation[j] + rule.weights[j]))
-    sums, at = lanes(), np.uint64(size)
-    for first in range(0, rule.header.hidden, LANES):
-        for lane in range(LANES):
-            sums[lane] = rule.weights[at + np.uint64(lane)]
-        at += np.uint64(LANES)
-        for j in range(2 * size):
-            for lane in range(LANES):
-                sums[lane] += s.features[j] * rule.weights[at + np.uint64(lane)]
-            at += np.uint64(LANES)
-        for lane in range(LANES):
-            s.features[np.uint64(2 * size + first + lane)] = max(sums[lane], np.float32(0))
+        logs[j] = np.log(s.observation[j] + rule.weights[j])
+    weights = rule.weights[size + 2 * _views(s) * len(s.classes) :]
+    for unit in range(0, hidden, LANES):
+        affine_block(s.features, 2 * size, weights, 2 * size + unit)
+        weights = weights[(2 * size + 1) * LANES :]
+    units = s.features[2 * size :]
+    for unit in range(hidden):
+        units[unit] = max(units[unit], np.float32(0))
+    for kind in range(0, len(s.classes), LANES):
+        affine_block(units, hidden, weights, hidden + kind)
+        weights = weights[(hidden + 1) * LANES :]
+
+
+@inlined
+def _views(s: Any) -> int:
+    return 3 if s.setup.sees_queues else 2
 
 
 @inlined
 def _score(s: Any, rule: Any, kind: int) -> float:
-    size, count, hidden = len(s.observation), len(s.classes), np.int64(rule.header.hidden)
-    views = 3 if s.setup.sees_queues else 2
-    row = rule.weights[size + (2 * size + 1) * hidden + kind * (1 + 2 * views + hidden) :]
-    score = row[0]
+    size, views = len(s.observation), _views(s)
+    score = s.features[np.uint64(2 * size + rule.header.hidden + kind)]
     for view in range(views):
-        score += row[1 + view] * s.features[view * count + kind]
-        score += row[1 + views + view] * s.features[size + view * count + kind]
-    for unit in range(hidden):
-        score += row[np.uint64(1 + 2 * views + unit)] * s.features[np.uint64(2 * size + unit)]
+        own, at = view * len(s.classes) + kind, size + 2 * views * kind + view
+        score += rule.weights[np.uint64(at)] * s.features[np.uint64(own)]
+        score += rule.weights[np.uint64(at + views)] * s.features[np.uint64(size + own)]
     return score

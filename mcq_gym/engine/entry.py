@@ -11,6 +11,7 @@ from mcq_gym.engine.addresses import rule_at, system_at
 from mcq_gym.engine.dispatch import choose, longest_waiting
 from mcq_gym.engine.dynamics import advance, start_empty, total_cost
 from mcq_gym.engine.jit import entry_point, inlined
+from mcq_gym.engine.lookahead import fetch_next_step
 from mcq_gym.engine.observation import observe
 
 
@@ -22,9 +23,16 @@ def run(system: Any, rule_addresses: Any, first: int, last: int, budget: int, ac
     """
     rule = rule_at(rule_addresses, 0)
     unfinished = 0
-    for copy in range(first, last):
+    # Calls go up and down in turn, to begin with the copies that are still in the cache.
+    turn = system_at(system, first).clock
+    turn.backwards = not turn.backwards
+    start, end, stride = (last - 1, first, -1) if turn.backwards else (first, last - 1, 1)
+    for place in range(last - first):
+        copy = start + place * stride
         s = system_at(system, copy)
         if act:
+            if copy != end:
+                fetch_next_step(system_at(system, copy + stride))
             _take_action(s)
         if s.clock.status >= state.RUNNING:
             s.clock.status, budget = advance(s, rule, budget)
@@ -50,6 +58,8 @@ def _report(s: Any) -> None:
     clock, cost = s.clock, total_cost(s)
     s.outcome.cost, clock.reported_cost = cost - clock.reported_cost, cost
     s.outcome.elapsed, clock.reported_time = clock.now - clock.reported_time, clock.now
+    regret = s.outcome.cost - s.setup.baseline * s.outcome.elapsed
+    s.outcome.reward = -regret / s.setup.reward_scale
     s.outcome.ended = clock.status == state.AT_END
     observe(s)
     nothing_to_choose = clock.waiting == clock.urgent_waiting

@@ -47,17 +47,48 @@ def _sorts_before(_: Any, high: Any, low: Any, other_high: Any, other_low: Any) 
     return types.boolean(*[types.int64] * 4), generate
 
 
-def _lanes(_: Any) -> Any:
-    """Room for `LANES` float32 sums, which the compiler can keep in vector registers."""
+def _affine_block(_: Any, values: Any, count: Any, weights: Any, target: Any) -> Any:
+    """Set `LANES` of `values`, from `target` on, to weighted sums of the first `count`.
+
+    `weights` holds a row of `LANES` constants, and then such a row for each value.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, ir.FloatType(), size=LANES)
+        numbers = context.make_array(values)(context, builder, arguments[0]).data
+        rows = context.make_array(weights)(context, builder, arguments[2]).data
+        vector, word = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+        rows = builder.bitcast(rows, vector.as_pointer())
+        sums = cgutils.alloca_once_value(builder, builder.load(rows, align=4))
+        with cgutils.for_range(builder, arguments[1]) as loop:
+            value = builder.load(builder.gep(numbers, [loop.index]))
+            alone = builder.insert_element(vector(None), value, word(0))
+            spread = builder.shuffle_vector(alone, alone, ir.VectorType(word, LANES)(None))
+            row = builder.load(builder.gep(builder.gep(rows, [loop.index]), [word(1)]), align=4)
+            builder.store(builder.fadd(builder.load(sums), builder.fmul(spread, row)), sums)
+        place = builder.bitcast(builder.gep(numbers, [arguments[3]]), vector.as_pointer())
+        builder.store(builder.load(sums), place, align=4)
 
-    return types.CPointer(types.float32)(), generate
+    return types.void(values, types.int64, weights, types.int64), generate
+
+
+def _prefetch(_: Any, array: Any, place: Any) -> Any:
+    """Start loading `array[place]` into the cache. A place past the end does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        reading, second_level, is_data = word(0), word(2), word(1)
+        builder.call(function, [address, reading, second_level, is_data])
+
+    return types.void(array, types.int64), generate
 
 
 bits_of = intrinsic(_bits_of)
 float_of = intrinsic(_float_of)
 pick = intrinsic(_pick)
 sorts_before = intrinsic(_sorts_before)
-lanes = intrinsic(_lanes)
+affine_block = intrinsic(_affine_block)
+prefetch = intrinsic(_prefetch)

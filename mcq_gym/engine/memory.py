@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from mcq_gym.engine import calendar, state
+from mcq_gym.engine.addresses import staggered
+from mcq_gym.engine.intrinsics import LANES
 from mcq_gym.engine.observation import Layout
 from mcq_gym.engine.rules import MAX_HIDDEN
 from mcq_gym.engine.state import MAX_WAITING, System
@@ -46,7 +48,7 @@ def new_system(layout: Layout, copies: int, journal_length: int) -> System:
         ]
     )
     period = scenario.period if scenario.cycle else np.inf
-    setup = (period, scenario.periods, urgent.sum(), slots - count, layout.sees_queues)
+    setup = (period, scenario.periods, urgent.sum(), slots - count, layout.sees_queues, 0, 1)
     gaps = [
         reciprocal(rate) if rate else np.inf for rate in scenario.arrival_rates.ravel().tolist()
     ]
@@ -58,13 +60,13 @@ def new_system(layout: Layout, copies: int, journal_length: int) -> System:
         arrivals=calendar.new_calendars(copies, count),
         completions=calendar.new_calendars(copies, servers),
         deadlines=calendar.new_calendars(copies, slots),
-        customers=np.zeros((copies, slots), state.CUSTOMER),
+        customers=staggered(copies, slots, state.CUSTOMER),
         idle_servers=np.zeros((copies, servers), np.uint32),
         action=np.zeros(copies, np.int64),
         outcome=np.zeros(copies, state.OUTCOME),
         observation=np.zeros((copies, layout.size), np.float32),
         mask=np.zeros((copies, count), np.int8),
-        features=np.zeros((copies, 2 * layout.size + MAX_HIDDEN), np.float32),
+        features=np.zeros((copies, 2 * layout.size + MAX_HIDDEN + count + LANES), np.float32),
         journal=np.zeros((copies, journal_length), state.JOURNAL),
         setup=np.array([setup], state.SETUP),
         specs=specs,
@@ -103,7 +105,7 @@ def with_more_room(system: System, scenario: Scenario) -> System:
         copies, slots = system.customers.shape
         bytes_each = 2 * slots * (state.CUSTOMER.itemsize + 2 * state.EVENT.itemsize)
         _check_size(copies, bytes_each, f"with up to {waiting:,} customers waiting")
-        customers = np.zeros((copies, 2 * slots), state.CUSTOMER)
+        customers = staggered(copies, 2 * slots, state.CUSTOMER)
         customers[:, :slots] = system.customers
         setup = system.setup.copy()
         setup["room"] = min(2 * slots - len(scenario.classes), MAX_WAITING)

@@ -154,12 +154,17 @@ def network_rule(
     offsets: Any, hidden_weight: Any, hidden_bias: Any, own_weight: Any, out_weight: Any, bias: Any
 ) -> CompiledRule:
     """The network that `agents.network.Network` describes, with its weights in reading order."""
-    spare = -len(hidden_bias) % LANES
-    layer = np.pad(np.column_stack([hidden_bias, hidden_weight]), ((0, spare), (0, 0)))
-    blocks = layer.reshape(-1, LANES, layer.shape[1]).transpose(0, 2, 1)
-    rows = np.column_stack([bias, own_weight, np.pad(out_weight, ((0, 0), (0, spare)))])
-    weights = np.concatenate([offsets, blocks.ravel(), rows.ravel()])
-    return CompiledRule(state.BY_NETWORK, weights=weights, hidden=len(layer))
+    layers = _in_blocks(hidden_bias, hidden_weight), _in_blocks(bias, out_weight)
+    weights = np.concatenate([offsets, own_weight.ravel(), *layers])
+    return CompiledRule(state.BY_NETWORK, weights=weights, hidden=len(hidden_bias))
+
+
+def _in_blocks(bias: Any, weight: Any) -> Any:
+    """A layer as `affine_block` reads it, `LANES` outputs at a time."""
+    inputs = 1 + weight.shape[1]
+    layer = np.zeros((-(-len(bias) // LANES) * LANES, inputs))
+    layer[: len(bias), 0], layer[: len(bias), 1:] = bias, weight
+    return layer.reshape(-1, LANES, inputs).transpose(0, 2, 1).ravel()
 
 
 ASK_THE_AGENT = CompiledRule(state.ASK)

@@ -37,6 +37,7 @@ CLOCK = _record(
     status="i4",
     choice="i4",  # the agent's answer, not yet carried out
     journal_length="u4",
+    backwards="?",  # the direction of the last call that began at this copy
     tie_stream="u8",  # for the random rule
     reported_cost="f8",
     reported_time="f8",
@@ -63,8 +64,16 @@ CLASS_SPEC = _record(abandon_penalty="f8", per_queue="f8", per_busy="f8", per_wa
 CUSTOMER = _record(arrived="f8", service="f8", ahead="u4", behind="u4")
 EVENT = _record(time="f8", tag="u8")
 SAMPLER = _record(family="i8", a="f8", b="f8", c="f8", start="i8", length="i8")
-SETUP = _record(period_length="f8", periods="u4", urgent_classes="u4", room="u4", sees_queues="?")
-OUTCOME = _record(cost="f8", elapsed="f8", ended="?", masked="?")
+SETUP = _record(
+    period_length="f8",
+    periods="u4",
+    urgent_classes="u4",
+    room="u4",
+    sees_queues="?",
+    baseline="f8",  # reward = (baseline · elapsed − cost) / reward_scale
+    reward_scale="f8",
+)
+OUTCOME = _record(cost="f8", elapsed="f8", reward="f8", ended="?", masked="?")
 JOURNAL = _record(kind="i8", arrived="f8", left="f8", deadline="f8", service="f8", served="?")
 
 

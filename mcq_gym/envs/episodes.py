@@ -63,10 +63,12 @@ class Episodes:
         self.action_space = actions.action_space(scenario, control)
         optimum = solve(scenario)
         self.fluid_cost = optimum.cost
-        self.baseline = optimum.cost if regret and math.isfinite(optimum.cost) else 0.0
-        self.reward_scale = _typical_step_cost(scenario, self.baseline) if regret else 1.0
+        baseline = optimum.cost if regret and math.isfinite(optimum.cost) else 0.0
+        self.reward_scale = _typical_step_cost(scenario, baseline) if regret else 1.0
         if regret and self.interval:
             self.reward_scale *= max(1.0, self.interval * _arrival_rate(scenario))
+        setup = self.simulation.arrays.setup
+        setup["baseline"], setup["reward_scale"] = baseline, self.reward_scale
         self._begin = _burn_in(scenario) if steady else 0.0
         self._burn_in_shares = optimum.busy / scenario.server_counts.mean()
         self._cost_before = np.zeros(copies)

@@ -112,8 +112,7 @@ class QueueEnv(gymnasium.Env[Observation, Any]):
         else:
             episodes.step(action, batch=())
         arrays = simulation.arrays
-        cost, elapsed, ended, masked = arrays.outcome.item()
-        reward = (episodes.baseline * elapsed - cost) / episodes.reward_scale
+        cost, elapsed, reward, ended, masked = arrays.outcome.item()
         mask = arrays.mask.flatten()
         info = {"action_mask": mask, "cost": cost, "elapsed": elapsed, "masked": masked}
         return arrays.observation.flatten(), reward, False, ended, info

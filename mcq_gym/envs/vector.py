@@ -100,8 +100,7 @@ class QueueVectorEnv(VectorEnv):
         if len(finished):
             episodes.reset(self._generators, finished)
         arrays, infos = episodes.simulation.arrays, self._infos()
-        rewards = (episodes.baseline * infos["elapsed"] - infos["cost"]) / episodes.reward_scale
-        truncated = arrays.outcome["ended"].copy()
+        rewards, truncated = arrays.outcome["reward"].copy(), arrays.outcome["ended"].copy()
         finished = truncated.nonzero()[0]
         if len(finished) and self.autoreset_mode is AutoresetMode.SAME_STEP:
             infos, finished = self._restart_now(truncated), finished[:0]
