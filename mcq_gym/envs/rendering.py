@@ -54,7 +54,7 @@ def render_text(scenario: Scenario, snapshot: Snapshot) -> str:
     for name, busy, queue in zip(names, snapshot.busy, snapshot.queue, strict=True):
         bar = "#" * math.ceil(32 * int(queue) / full)
         lines.append(f"{set_cell_size(name, width)} {busy:>9,} {queue:>9,} {bar}".rstrip())
-    return "\n".join([*lines, _occupancy(snapshot), _verdict(snapshot), ""])
+    return "\n".join([*lines, _occupancy(snapshot), _verdict(scenario, snapshot), ""])
 
 
 def render_image(scenario: Scenario, snapshot: Snapshot) -> NDArray[np.uint8]:
@@ -69,6 +69,7 @@ def render_image(scenario: Scenario, snapshot: Snapshot) -> NDArray[np.uint8]:
     _write(draw, _POOL_LEFT, _TOP - 14, _occupancy(snapshot), colour=_FAINT)
     _draw_queues(draw, scenario, snapshot)
     image.paste(Image.fromarray(_server_pool(snapshot)), (_POOL_LEFT, _TOP))
+    _write(draw, _MARGIN, 346, _verdict(scenario, snapshot))
     _draw_cost(draw, snapshot)
     return np.array(image)
 
@@ -89,10 +90,11 @@ def _cost_rate(snapshot: Snapshot) -> float:
     return snapshot.cost / snapshot.time if snapshot.time > 0 else 0.0
 
 
-def _verdict(snapshot: Snapshot) -> str:
+def _verdict(scenario: Scenario, snapshot: Snapshot) -> str:
     rate, fluid = _cost_rate(snapshot), snapshot.fluid_cost
     comparable = snapshot.time > 0 and 0 < fluid < math.inf
     gap = f" ({rate / fluid - 1:+,.1%})" if comparable else ""
+    gap = " (a guide)" if scenario.cycle else gap
     return f"cost per unit time {_figure(rate)} against J* {_figure(fluid)}{gap}"
 
 
@@ -172,7 +174,6 @@ def _server_pool(snapshot: Snapshot) -> NDArray[np.uint8]:
 
 def _draw_cost(draw: "ImageDraw.ImageDraw", snapshot: Snapshot) -> None:
     rate, fluid = _cost_rate(snapshot), snapshot.fluid_cost
-    _write(draw, _MARGIN, 346, _verdict(snapshot))
     draw.rectangle((_MARGIN, 360, WIDTH - _MARGIN, 372), fill=_IDLE)
     full = max(2 * fluid, rate)
     if not 0 < full < math.inf:

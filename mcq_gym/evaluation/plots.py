@@ -41,7 +41,7 @@ def _canvas(height: float) -> tuple[Figure, Axes]:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(_FAINT)
     axes.tick_params(color=_FAINT)
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.7g}"))
     return figure, axes
@@ -105,7 +105,10 @@ def path_figure(
     """Each class's mean over the runs, with its value at the fluid optimum dashed."""
     paths, settings = policy._paths[:, int(what == "busy")], result.settings
     names = result.scenario.class_names
-    drawn = np.sort(np.argsort(-paths.mean(axis=0), kind="stable")[:_MOST_CLASSES])
+    # Both plots draw the same classes: those with most of the queue or of the servers.
+    means = policy._paths.mean(axis=0)
+    shares = (means / np.maximum(means.sum(axis=1, keepdims=True), 1e-300)).max(axis=0)
+    drawn = np.sort(np.argsort(-shares, kind="stable")[:_MOST_CLASSES])
     figure, axes = _canvas(3.4)
     middles = (np.arange(len(paths)) + 0.5) * settings.horizon / len(paths)
     times, fluid = _fluid_values(result, what)
@@ -135,4 +138,5 @@ def _fluid_values(result: "Benchmark", what: str) -> tuple[Floats, Floats]:
         return np.array([0, horizon]), np.array([getattr(result.optimum, what)] * 2)
     periods = np.arange(steps + 1)
     values = np.array([getattr(optimum, what) for optimum in result.optimum.periods])
-    return periods.astype(float) * (scenario.period or 0.0), values[periods % scenario.periods]
+    in_force = np.minimum(periods, steps - 1) % scenario.periods
+    return periods.astype(float) * (scenario.period or 0.0), values[in_force]

@@ -8,6 +8,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 from mcq_gym import __version__
+from mcq_gym.agents.factory import RULES
 from mcq_gym.errors import InputError, printable
 from mcq_gym.evaluation import tables
 from mcq_gym.evaluation.text import Table, figure, percent
@@ -45,8 +46,11 @@ details .scroll { max-width: 44rem; margin: .5rem 0 1rem }
 summary { cursor: pointer; font-weight: 600 }
 pre { padding: .8rem; background: #f4f5f7; font-size: .85rem; white-space: pre-wrap }
 @media (max-width: 30rem) {
-  table { font-size: .75rem }
+  body { padding: .5rem .6rem 2rem; font-size: .92rem }
+  h1 { font-size: 1.35rem }
+  table { font-size: 2.8vw }
   th, td { padding: .25rem .2rem }
+  tr > :first-child { min-width: 5em; padding-left: 0 }
   thead th { white-space: normal; overflow-wrap: normal }
 }
 """
@@ -154,6 +158,10 @@ def _policy_section(result: "Benchmark", policy: "PolicyResult") -> str:
     queues = _image(result.plot_queues(policy), f"Queues over time under {policy.name}")
     busy = _image(result.plot_busy(policy), f"Busy servers over time under {policy.name}")
     content = f'{_table(tables.class_table(policy))}<div class="pair">{queues}{busy}</div>'
+    # A user may give a rule's name to another policy.
+    typed = result._asked[result.policies.index(policy)] if result._asked else policy.name
+    if typed in RULES:
+        content = f'<p class="faint">Who goes next? {_text(RULES[typed])}</p>{content}'
     return _folded(policy.name, content, is_open=policy is result.best)
 
 

@@ -9,7 +9,7 @@ from mcq_gym.evaluation import export, tables
 from mcq_gym.evaluation.intervals import mean_and_half_width
 from mcq_gym.evaluation.settings import Settings
 from mcq_gym.evaluation.summary import PolicyResult
-from mcq_gym.files import PathLike, write_text
+from mcq_gym.files import PathLike, check_writable, write_text
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.theory.optimum import FluidOptimum
 
@@ -130,6 +130,7 @@ class Benchmark:
         """Write a report: one page that needs no other file and no network."""
         from mcq_gym.evaluation.report import page
 
+        check_writable(path, overwrite=overwrite)
         write_text(path, page(self), overwrite=overwrite)
 
     def plot_costs(self) -> "Figure":

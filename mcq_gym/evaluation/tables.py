@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from mcq_gym.theory.optimum import FluidOptimum
 
 _MOST_CLASS_ROWS = 15
-_STARVED = 0.95
+_STARVED = 0.95  # a share that abandons
+_FAR = 0.5  # a gap to J*
 _MEANINGS = {
     "bound": "J* is a lower bound here: no policy costs less in the long run.",
     "limit": "J* is what the best cost approaches as the system grows. At this size it is a "
@@ -113,6 +114,11 @@ def notes(result: "Benchmark") -> list[str]:
     elif len(result) > 1:
         said.append("Add one of the paper's rules to see each policy's paired difference from it.")
     said.append(fluid_meaning(result.optimum))
+    if not result._asked and result.best.gap > _FAR:
+        said.append(
+            "Every policy is far above J*, which leaves out the queues that chance makes. Those "
+            "matter most with few servers or little overload."
+        )
     if below := [p.name for p in result if p.gap < 0]:
         reason = (
             "Chance, or a run too short to settle, can do that."

@@ -108,6 +108,7 @@ def test_the_default_lists_each_rule_once_with_the_optimum_where_it_is_cheap():
     assert len({p.cost for p in rules}) == len(rules) > 5
     assert [p.cost for p in result] == sorted(p.cost for p in result)
     assert result["hybrid"] is result["gcmuh"] is result["target"]
+    assert "Every policy is far above J*" in said(result)
     assert result["optimal"].cost < result["gcmu"].cost
 
     large = benchmark("emergency-department", runs=2, horizon=30)
