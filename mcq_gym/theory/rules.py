@@ -1,10 +1,36 @@
-"""The cμ/θ index."""
+"""What the paper's rules need in both the fluid model and the simulation."""
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from mcq_gym.errors import InputError, shown
+from mcq_gym.errors import InputError, shown, unknown
 from mcq_gym.model.distributions import Floats
 from mcq_gym.model.scenario import Scenario
+
+PAPER_RULES = ("target", "gcmuh", "priority", "hybrid", "cmu-theta")
+
+ClassList = Sequence[str | int] | str
+
+
+def class_numbers(scenario: Scenario, listed: ClassList) -> list[int]:
+    """The places of classes given by name or number, or as names with commas between."""
+    names = scenario.class_names
+    if isinstance(listed, str):
+        listed = [listed] if listed in names else [part.strip() for part in listed.split(",")]
+    if not isinstance(listed, Iterable):
+        raise InputError(f"expected a list of classes, got {shown(listed)}.")
+    numbers = []
+    for item in listed:
+        if isinstance(item, int | np.integer) and 0 <= item < len(names):
+            numbers.append(int(item))
+        elif item in names:
+            numbers.append(names.index(str(item)))
+        else:
+            raise unknown("class", item, names)
+        if numbers[-1] in numbers[:-1]:
+            raise InputError(f"class {shown(names[numbers[-1]])} is listed twice.")
+    return numbers
 
 
 def cmu_theta_indices(scenario: Scenario) -> Floats:
