@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
@@ -29,6 +30,11 @@ _CLASS_KEYS = (
     "patience",
     "holding_cost",
     "abandon_penalty",
+)
+_PASTED = (
+    ("\u00a0\u202f\u200b", " Retype its spaces: one is not a plain space."),
+    ("“”„‘’", " Use straight quotes."),
+    (["```"], " Remove the Markdown fence."),
 )
 
 Table = dict[str, Any]
@@ -63,7 +69,11 @@ def from_toml(text: str, default_name: str = "scenario") -> Scenario:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {printable(error)}.") from None
+        raise InputError(
+            f"not valid TOML: {printable(error)}.{_faulty_line(text, error)}"
+        ) from None
+    if not table:
+        raise InputError("the file is empty. A scenario needs servers and [[classes]].")
     # The version comes first: a newer file's unknown keys are not misspellings.
     version = whole_number("format", table.get("format", FORMAT), at_least=1)
     if version > FORMAT:
@@ -84,6 +94,16 @@ def from_toml(text: str, default_name: str = "scenario") -> Scenario:
         servers=table["servers"],
         classes=[_read_class(entry, place) for place, entry in enumerate(classes, 1)],
     )
+
+
+def _faulty_line(text: str, error: Exception) -> str:
+    """The line that the parser names, and what an editor may have slipped into it unseen."""
+    place = re.search(r"at line (\d+)", str(error))
+    if not place:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1].strip(" \t")
+    remedies = (remedy for marks, remedy in _PASTED if any(mark in line for mark in marks))
+    return f" The line is {shown(line)}.{next(remedies, '')}"
 
 
 def _check_keys(

@@ -198,3 +198,19 @@ main()
 def test_the_package_runs_as_a_module():
     words = [sys.executable, "-m", "mcq_gym", "--version"]
     assert subprocess.check_output(words, text=True) == f"mcq-gym {mcq_gym.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy"),
+    [
+        ("servers = 3\nformat =\u00a01\n", r'"format =\xa01". Retype its spaces'),
+        ("name = “clinic”\n", "Use straight quotes"),
+        ("```toml\nservers = 3\n```\n", "Remove the Markdown fence"),
+        ("# nothing yet\n", "the file is empty"),
+    ],
+)
+def test_a_pasted_scenario_file_is_refused_with_the_remedy(run, tmp_path, text, remedy):
+    (tmp_path / "pasted.toml").write_text(text, encoding="utf-8")
+    status, _, errors = run("solve", "pasted.toml")
+    assert status == 2
+    assert remedy in errors
