@@ -127,7 +127,7 @@ def _settle(
             average = average_cost(chain, _allowed_shares(chain, shares), values, budget)
         except OutOfWork:
             raise too_large(f"its {len(chain.cost):,} states take too long to solve") from None
-        lengths = [np.bincount(queue, average.occupancy) for queue in chain.queue.T]
+        lengths = [np.bincount(queue, average.occupancy).astype(float) for queue in chain.queue.T]
         crowded = np.array([share[-1] for share in lengths]) * _limit_matters(scenario, chain)
         error = abs(average.cost - previous)
         if (
@@ -177,6 +177,6 @@ def _longer_limits(scenario: Scenario, lengths: list[Floats]) -> Indices:
             np.arange(limit, 3 * limit) + 1 - inside
         )
         tail = np.log(shares[-1] + 1e-300) + np.cumsum(np.log(rate / deaths))
-        needed = np.count_nonzero(tail > np.log(_TOLERANCE / 10))
+        needed = int(np.count_nonzero(tail > np.log(_TOLERANCE / 10)))
         limits.append(limit + max(needed, 2, limit // 8))
     return np.array(limits)

@@ -96,9 +96,13 @@ def fluid_path(
     def joined(parts: Iterable[Floats]) -> Floats:
         return np.concatenate([part[rows] for part, rows in zip(parts, kept, strict=True)])
 
+    in_service, waiting, wait, abandoned = joined(blocks).transpose(1, 0, 2)
     return FluidPath(
-        joined(stretches),
-        *joined(blocks).transpose(1, 0, 2),
+        time=joined(stretches),
+        busy=in_service,
+        queue=waiting,
+        wait=wait,
+        abandoned=abandoned,
         cost=joined(rates),
         total_cost=joined(map(np.add, totals, before)),
     )

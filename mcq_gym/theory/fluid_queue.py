@@ -27,7 +27,7 @@ class FluidQueue:
         self._longest = np.inf if patience is None else float(patience.inverse_survival(0.0))
         # The stretches of constant arrival rate, from the latest to the one without a beginning.
         self._rates, self._bounds = np.array([arrival_rate]), np.array([np.inf, -np.inf])
-        self._now = self.abandoned = 0.0
+        self._now = self.abandoned = self.wait = self._leaving = 0.0
         area = length / arrival_rate if length else 0.0
         self._set_wait(area if patience is None else float(wait_of_area(patience, np.array(area))))
         self.length = length
@@ -50,7 +50,11 @@ class FluidQueue:
         if started == 0:
             self._set_wait(self.wait + step)
         elif left > 0:
+            length, leaving = self.length, self._leaving
             self._set_wait(min(self._wait_holding(left, step), self.wait + step))
+            # At an atom of the patience R' moves while Q cannot, and would swing for ever.
+            if abs(self._leaving - leaving) * step > 10 * abs(self.length - length):
+                self._leaving = (self._leaving + leaving) / 2
         else:
             self.length = self.wait = self._leaving = 0.0
         self.abandoned += max(unserved - self.length, 0.0)

@@ -147,14 +147,14 @@ def _allocate(scenario: Scenario, shape: Shape) -> tuple[Floats, Indices]:
     busy = filling.copy()
 
     problems: dict[tuple[float, ...], list[int]] = {}
-    for period in np.flatnonzero((filling < loads).any(axis=1)):
+    for period in np.flatnonzero((filling < loads).any(axis=1)).tolist():
         problem = (scenario.server_counts[period], *loads[period].tolist())
         problems.setdefault(problem, []).append(period)
     effort = min(1.0, 4 / max(len(problems), 1))
     for alike in problems.values():
         period = alike[0]
         tier = tiers[filling[period] < loads[period]].min()
-        rivals = np.flatnonzero((tiers == tier) & (loads[period] > 0))
+        rivals = np.flatnonzero((tiers == tier) & (loads[period] > 0)).tolist()
         servers, can_abandon = filling[period, rivals].sum(), tier == size + 1
         if len(rivals) == 1 or servers == 0 or (can_abandon and shape == "linear"):
             continue
