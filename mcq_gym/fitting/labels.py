@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcq_gym.errors import InputError, shown
-from mcq_gym.fitting.columns import words
+from mcq_gym.fitting.columns import NONE, words
 from mcq_gym.fitting.table import Column
 
 _MAX_UNKNOWN_SHARE = 0.02
@@ -50,10 +50,15 @@ def read_classes(column: Column) -> tuple[list[str], NDArray[np.int64]]:
     """The names, each in its commonest spelling, and each row's place among them or -1."""
     spellings: dict[str, Counter[str]] = {}
     names = [_tidy(text) for text in column.texts]
-    keys = [unicodedata.normalize("NFKC", name).casefold() for name in names]
+    keys = [unicodedata.normalize("NFKC", name).casefold().rstrip(".") or name for name in names]
     for key, name, count in zip(keys, names, column.counts(), strict=True):
         if key:
             spellings.setdefault(key, Counter())[name] += count
+    if not spellings:
+        raise InputError(
+            f"column {shown(column.name)} is empty. Name another with --class-column, or give "
+            f"--class-column {NONE} for a single class."
+        )
     places = {key: place for place, key in enumerate(sorted(spellings))}
     chosen = [max(sorted(spellings[key]), key=spellings[key].__getitem__) for key in places]
     return chosen, np.array([places.get(key, -1) for key in keys])[column.codes]
@@ -74,7 +79,7 @@ def read_outcomes(
     strange: Counter[str] = Counter()
     for text, outcome, count in zip(column.texts, outcomes, column.counts(), strict=True):
         if outcome == Outcome.UNKNOWN and count:
-            strange[text] += count
+            strange[_tidy(text)] += count
     listed = ", ".join(f"{shown(text)} ({count:,})" for text, count in strange.most_common(4))
     remedy = "Say what each means with --served, --abandoned or --ignore"
     # Dropping the word for abandoning would leave a fit that looks well and is wrong.

@@ -61,7 +61,10 @@ def read_log(
     served, abandoned = outcome == Outcome.SERVED, outcome == Outcome.ABANDONED
     wait = timing.waits(served, abandoned)
     service = timing.services(served, wait)
-    _check_recorded(wait, abandoned, "who abandoned have a wait", "--wait-column or --left-column")
+    queued = (wait > 0) | ~timing.never_joined()
+    _check_recorded(
+        wait, abandoned & queued, "who abandoned have a wait", "--wait-column or --left-column"
+    )
     _check_recorded(wait, served, "served have a wait", "--wait-column or --start-column")
     positive = np.where(service > 0, service, np.nan)
     _check_recorded(positive, served, "served have a service", "--service-column or --end-column")
@@ -71,12 +74,10 @@ def read_log(
         "no readable arrival time": np.isnan(arrival),
         "outcome missing or unknown": outcome == Outcome.UNKNOWN,
         "no class": kind < 0,
+        "left before joining the queue": abandoned & ~queued,
         "no readable wait": np.isnan(wait),
         "negative wait or service time": (wait < 0) | (service < 0),
     }
-    if "joined" in columns:
-        never = columns["joined"].map(lambda text: not text.strip("0:. s"))
-        faults["left before joining the queue"] = abandoned & never & (wait == 0)
     kept, dropped = _drop(faults, table)
 
     rows = np.flatnonzero(kept)
@@ -90,8 +91,6 @@ def read_log(
             f"column {shown(columns['class'].name)} has {count:,} classes, and the limit is "
             f"{MAX_CLASSES}. Merge some, or name another column with --class-column."
         )
-    if table.sheet:
-        notes.append(f"Only the sheet {shown(table.sheet)} was read.")
     if timing.assumed_seconds:
         notes.append("Waits and service times name no unit, and were read as seconds. See --unit.")
     if unserviced := int((kept & served & np.isnan(positive)).sum()):
@@ -110,7 +109,7 @@ def read_log(
         has_clock=timing.arrival.kind != "number",
         columns={role: column.name for role, column in columns.items() if role in used},
         dropped=dropped,
-        notes=notes,
+        notes=[*table.notes, *notes],
     )
 
 

@@ -59,7 +59,8 @@ class MomentReader:
         cells = np.fromiter((_split(text, dates) for text in column.texts), "i8,f8,f8")
         date, clock, offset = (cells[field][column.codes] for field in ("f0", "f1", "f2"))
         timed = ~np.isnan(clock)
-        if timed.sum() * 2 <= column.map(_has_digit).sum():
+        untimed, counts = np.unique(column.codes[~timed], return_counts=True)
+        if timed.sum() <= counts @ [_has_digit(column.texts[code]) for code in untimed]:
             return self._read_numbers(column)
         days = self._days(list(dates), column)[date]
         if (np.isnan(days) & timed).sum() * 2 > timed.sum():
@@ -123,6 +124,16 @@ def _has_digit(text: str) -> bool:
 
 def _split(cell: str, dates: dict[str, int]) -> tuple[int, float, float]:
     """The place of the cell's date in `dates`, which grows; its time of day; its offset."""
+    if cell[4:14:3] in ("-- :", "--T:"):  # the usual spelling, read several times faster
+        try:
+            time = datetime.datetime.fromisoformat(cell)
+        except ValueError:
+            pass
+        else:
+            ahead = time.utcoffset()
+            clock = time.hour * 3600 + time.minute * 60 + time.second + time.microsecond / 1e6
+            offset = math.nan if ahead is None else ahead.total_seconds()
+            return dates.setdefault(cell[:10], len(dates)), clock, offset
     text = _COMPACT.sub(r"\1 \2:\3:\4", plain(cell).lower())
     match = _CLOCK.search(text)
     if match is None:

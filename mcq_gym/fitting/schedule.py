@@ -111,7 +111,8 @@ def _exposure(
     for end, unseen in ((0, times[0] % length), (-1, length - times[-1] % length)):
         if counts[place[end]] * unseen > _DUE_IN_CLOSURE * (length - unseen) > 0:
             watched[place[end]] -= unseen if counts[place[end]] >= _DUE_IN_CLOSURE else 0
-    return watched.reshape(-1, periods).sum(axis=0), len(closures)
+    inner = sum(start > 0 and end < len(counts) for start, end in closures)
+    return watched.reshape(-1, periods).sum(axis=0), int(inner)
 
 
 def _rates_vary(counts: Floats, exposure: Floats) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from python_calamine import CalamineError, CalamineWorkbook
 
-from mcq_gym.errors import InputError
+from mcq_gym.errors import InputError, shown
 from mcq_gym.files import PathLike, decode, read_bytes
 from mcq_gym.fitting.columns import check_complete, recognise, split_unit
 
@@ -47,25 +47,29 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """The recognised columns by role. `overlong` counts rows with more cells than the header.
-
-    `sheet` names the one that was read, if the workbook has several.
-    """
+    """The recognised columns by role. `overlong` counts rows with more cells than the header."""
 
     columns: dict[str, Column]
     rows: int
     overlong: int
     comma_separated: bool = False
-    sheet: str | None = None
+    notes: tuple[str, ...] = ()
 
 
 def read_file(path: PathLike, given: Mapping[str, str]) -> Table:
     raw = _unzipped(read_bytes(path, MAX_BYTES))
     if raw.startswith(_WORKBOOK_MARKS):
         return _read_workbook(raw, given)
-    raw = decode(raw).encode()
+    raw, notes = decode(raw).encode(), _on_encoding(raw)
     mark, table = _read_best({mark: _delimited_rows(raw, mark) for mark in ",\t;|"}, given)
-    return replace(table, comma_separated=mark == ",")
+    return replace(table, comma_separated=mark == ",", notes=notes)
+
+
+def _on_encoding(raw: bytes) -> tuple[str, ...]:
+    """A note if the encoding was a guess, as nothing tells one code page from another."""
+    if b"\0" in raw or len(raw.decode(errors="ignore").encode()) == len(raw):
+        return ()
+    return ("The file was read as Windows-1252. If names look wrong, save it as UTF-8.",)
 
 
 def read_frame(frame: Any, given: Mapping[str, str]) -> Table:
@@ -137,7 +141,8 @@ def _read_workbook(raw: bytes, given: Mapping[str, str]) -> Table:
         ) from None
     filled = {name: sheet.iter_rows() for name, sheet in sheets.items() if sheet.end}
     name, table = _read_best(filled, given)
-    return replace(table, sheet=name if len(filled) > 1 else None)
+    note = f"Only the sheet {shown(name)} was read."
+    return replace(table, notes=(note,)) if len(filled) > 1 else table
 
 
 def _read_best(

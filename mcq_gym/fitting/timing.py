@@ -13,6 +13,10 @@ from mcq_gym.fitting.table import Table
 from mcq_gym.model.distributions import Floats
 
 _BARE = re.compile(r"[\d.,]*[1-9][\d.,]*")
+# Where more than this share of times are 0:00:00, it stands for "did not happen".
+_PLACEHOLDERS = 0.02
+# Two systems' clocks may put a service this many seconds before its arrival.
+_SKEW = 3
 _KINDS = {"dated": "dates and times", "clock": "times of day", "number": "plain numbers"}
 
 
@@ -89,6 +93,9 @@ class Timing:
             if counted and self.unit and (own := self._unit_of(role)):
                 scaled = read.values * SECONDS_IN[own] / SECONDS_IN[self.unit]
                 read = Moments("number", scaled, read.offset)
+            midnight = read.values == 0
+            if read.kind == "clock" and role != "arrival" and midnight.mean() > _PLACEHOLDERS:
+                read.values[midnight] = np.nan
             self._moments[role] = read
         return self._moments[role]
 
@@ -100,6 +107,8 @@ class Timing:
             return gap
         if "clock" in (earlier.kind, later.kind):
             gap = (gap + DAY / 2) % DAY - DAY / 2  # the shorter way round midnight
+        if second == "start":
+            gap[(gap < 0) & (gap >= -_SKEW)] = 0
         return np.round(gap, 6) / SECONDS_IN[self.unit or "seconds"]
 
     def duration(self, role: str) -> Floats:
@@ -115,6 +124,12 @@ class Timing:
             return values
         found = self.duration(*roles) if len(roles) == 1 else self._between(*roles)
         return np.where(gaps, found, values)
+
+    def never_joined(self) -> NDArray[np.bool_]:
+        """The rows with no time of joining the queue, in a log that records one."""
+        if "joined" not in self._columns:
+            return np.zeros(self._table.rows, bool)
+        return ~(self._reader.read(self._columns["joined"]).values > 0)
 
     def waits(self, served: NDArray[np.bool_], abandoned: NDArray[np.bool_]) -> Floats:
         waits = self._filled(np.full(len(served), np.nan), served | abandoned, "wait")

@@ -35,6 +35,7 @@ REFUSED = {
         [HEADER, *([f"c{i}", *row[1:]] for i, row in enumerate(ROWS[1:]))],
         "the limit is 256.*--class-column",
     ),
+    "no class given": ([HEADER, *(["", *row[1:]] for row in ROWS[1:])], "empty.*--class-column"),
     "open quotation mark": (text_of(ROWS[:-5]) + '"' + text_of(ROWS[-5:]), "never closed"),
     "empty": ("", "empty"),
     "only a header": ([HEADER], "no rows"),

@@ -39,7 +39,7 @@ def workbook(**sheets):
 def untidy(place, row):
     if place % 5:
         return row
-    return [f" {row[0].upper()} ", f" {row[1]}", f"{row[2]} ", f"{row[3].title()}\u00a0", row[4]]
+    return [f" {row[0].upper()}. ", f" {row[1]}", f"{row[2]} ", f"{row[3].title()}\u00a0", row[4]]
 
 
 def with_times(header, moment):
@@ -48,6 +48,11 @@ def with_times(header, moment):
         [*cells(c)[:2], moment(c.start) if c.served else "", moment(c.end), cells(c)[3]]
         for c in CALLS
     ]
+
+
+def start_and_leaving(call):
+    time = (call.start - datetime.timedelta(seconds=0 if call.wait else 2)).time()
+    return (time, "0:00:00") if call.served else ("0:00:00", time)
 
 
 def in_mixed_zones(time):
@@ -106,6 +111,10 @@ FORMS = {
     "times of day past midnight": with_times(
         ["type", "arrival", "answered_at", "end_time", "result"], lambda time: time.time()
     ),
+    "early starts, and midnight for never": [
+        ["class", "arrival", "service_start", "abandoned_at", "outcome", "service"],
+        *([*cells(c)[:2], *start_and_leaving(c), *cells(c)[3:]] for c in CALLS),
+    ],
     "workbook": workbook(
         About=[["Exported on Monday"]],
         Calls=[
@@ -134,6 +143,15 @@ def test_the_clean_log_has_a_schedule_and_crosses_midnight(clean):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_saved_form_equals_the_clean_log(form, saved, clean):
     assert_same(mcq_gym.fit(saved(FORMS[form])), clean)
+
+
+@pytest.mark.parametrize(
+    ("form", "note"),
+    [("windows-1252", "Windows-1252"), ("workbook", '"Calls"'), ("mixed offsets", "--timezone")],
+)
+def test_a_guess_is_noted(form, note, saved, clean):
+    assert note in str(mcq_gym.fit(saved(FORMS[form])).notes)
+    assert note not in str(clean.notes)
 
 
 @pytest.mark.parametrize("typed", [False, True])
@@ -173,13 +191,15 @@ def test_a_time_zone_gives_local_hours_across_summer_time(saved):
     assert_same(result, mcq_gym.fit(saved(rows_of(calls))))
 
 
-def test_the_technion_layout(saved):
+@pytest.mark.parametrize("waits", ["q_time", "none"])
+def test_the_technion_layout(waits, saved):
     def row(call, outcome, joined):
         time = f"{call.arrival.hour}:{call.arrival:%M:%S}"
         queue = time if joined else "0:00:00"
-        start, end = (f"{t:%H:%M:%S}" if call.served else "0:00:00" for t in (call.start, call.end))
+        start, end = (t.time() if call.served else "0:00:00" for t in (call.start, call.end))
         before = ["AA0101", 1, 0, 2, call.kind, f"{call.arrival:%y%m%d}", "6:00:00", time, 9]
-        return [*before, queue, queue, call.wait, outcome, start, end, call.service, "NO_SERVER"]
+        left = call.start.time() if joined else "0:00:00"
+        return [*before, queue, left, call.wait, outcome, start, end, call.service, "NO_SERVER"]
 
     header = (
         "vru+line call_id customer_id priority type date vru_entry vru_exit vru_time q_start "
@@ -188,7 +208,7 @@ def test_the_technion_layout(saved):
     rows = [row(c, "AGENT" if c.served else "HANG", c.wait > 0 or not c.served) for c in CALLS]
     in_menu = CALLS[0]._replace(wait=0, served=False, service=0)
     rows += [row(in_menu, "HANG", False)] * 7 + [row(in_menu, "PHANTOM", True)] * 4
-    result = mcq_gym.fit(saved(text_of([header.split(), *rows], "\t")))
+    result = mcq_gym.fit(saved(text_of([header.split(), *rows], "\t")), columns={"wait": waits})
     assert result.dropped == {
         "not a customer, by its outcome": 4,
         "left before joining the queue": 7,
