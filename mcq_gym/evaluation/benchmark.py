@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from mcq_gym.agents.base import Agent, NotApplicable
-from mcq_gym.agents.factory import RULES, applicable_rules, make_agent
+from mcq_gym.agents.factory import applicable_rules, make_agent
 from mcq_gym.engine.simulation import ensure_compiled
 from mcq_gym.errors import InputError, shown
 from mcq_gym.evaluation.drift import DriftWarning
@@ -49,8 +49,8 @@ def benchmark(
             By default, cheapest first: the rules that apply, `learned` where a network is
             shipped, and `optimal` where the exact optimum is cheap.
         runs: Independent runs of each policy. Each starts empty.
-        horizon: When a run ends. With a schedule, the default is one cycle. Without one, it is up
-            to ten times shorter if a policy is a Python function or model, as those are slower.
+        horizon: When a run ends. With a schedule, one cycle is measured by default. Without one,
+            the default is up to ten times shorter if a policy is a Python function or model.
         warmup: When measuring starts. With a schedule, the default is 0.
         seed: Chooses the customers.
         jobs: How many cores to use. By default, all.
@@ -124,7 +124,7 @@ def _without_twins(results: list[PolicyResult]) -> list[PolicyResult]:
     kept: dict[object, PolicyResult] = {}
     for result in results:
         outcome = (result.costs.tobytes(), result._paths.tobytes())
-        key = outcome if result.name in RULES else result.name
+        key = result.name if result.name == "learned" else outcome
         if twin := kept.get(key):
             result = replace(twin, aliases=(*twin.aliases, result.name, *result.aliases))
         kept[key] = result

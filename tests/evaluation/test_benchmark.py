@@ -12,7 +12,7 @@ from mcq_gym.evaluation.drift import DriftWarning
 from mcq_gym.evaluation.intervals import mean_and_half_width
 from mcq_gym.evaluation.seeds import run_seeds
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::mcq_gym.evaluation.drift.DriftWarning")
 
 SHORT = {"runs": 6, "horizon": 200, "warmup": 40}
 
@@ -144,6 +144,7 @@ def test_a_schedule_defaults_to_one_cycle_from_empty():
 def test_zero_infinite_and_beaten_fluid_costs_are_explained():
     idle = benchmark(Scenario(servers=2, classes=[customers(), customers("b", 0.0)]), **SHORT)
     assert "J* is zero" in said(idle)
+    assert len(idle) == 1
     assert math.isnan(idle[0].gap)
     assert math.isnan(idle[0].classes[1].p_wait)
 

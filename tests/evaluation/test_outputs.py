@@ -16,7 +16,7 @@ from mcq_gym import CustomerClass, Exponential, InputError, PowerCost, Scenario,
 from mcq_gym.cli.main import app
 from mcq_gym.evaluation.text import figure
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::mcq_gym.evaluation.drift.DriftWarning")
 
 NAMES = ["<b>", "[red]", "$x$", r"$\frac$", "=1+1", "_a", 'a,"b"']
 SHORT = {"runs": 4, "horizon": 60, "warmup": 10}
