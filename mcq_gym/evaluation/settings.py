@@ -10,7 +10,7 @@ from mcq_gym.model.scenario import Scenario
 MAX_RUNS = 100_000
 MAX_EVENTS = 1e13  # about a week of one core
 
-_EVENTS_PER_POLICY = 16e6
+_EVENTS_PER_POLICY = 10e6  # about a second of one core
 _MOST_EVENTS_PER_RUN = 32e6
 _USUAL_RUNS, _FEWEST_RUNS, _MOST_CYCLES = 20, 4, 1000
 _SHORTEST_WARMUP, _SHORTEST_HORIZON = 15, 50  # in units of `Scenario.time_scale`
