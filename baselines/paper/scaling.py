@@ -22,7 +22,7 @@ SCENARIOS = ("emergency-department", "concave", "mixed")
 PAPER_RULES = ("target", "gcmuh", "priority")
 RULES = (*PAPER_RULES, "gcmu", "gcmuh-queue", "gcmuh-wait", "fcfs", "longest-queue", "random")
 SERVERS = (10, 30, 100, 300, 1000, 3000, 10_000)
-WARMUP, SHORTEST_WINDOW, RUNS = 20, 20, 4
+WARMUP, SHORTEST_WINDOW, RUNS = 15, 10, 8
 
 Gaps = dict[str, list[tuple[float, float, bool]]]
 """By rule and size: the gap, its 95% half-width, and whether the cost was still drifting."""
@@ -51,8 +51,8 @@ def draw(axes: Axes, sizes: tuple[int, ...], gaps: Gaps) -> None:
         axes.vlines(sizes, gap - spread, gap + spread, color=colour, linewidth=0.8)
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set_xscale("log")
-    axes.set_yscale("symlog", linthresh=0.01, linscale=0.4)
-    axes.set(xlabel="servers", ylim=(-0.01, 6), yticks=[0, 0.01, 0.03, 0.1, 0.3, 1, 3])
+    axes.set_yscale("symlog", linthresh=0.1, linscale=0.7)
+    axes.set(xlabel="servers", ylim=(-0.03, 1.5), yticks=[0, 0.05, 0.1, 0.2, 0.5, 1])
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.grid(axis="y", alpha=0.25)
@@ -60,14 +60,12 @@ def draw(axes: Axes, sizes: tuple[int, ...], gaps: Gaps) -> None:
 
 def main() -> None:
     options = read_options(__doc__, "scaling.png")
-    sizes, server_time = ((10, 100), 2e3) if options.quick else (SERVERS, 1e5)
+    sizes, server_time = ((10, 100), 1e3) if options.quick else (SERVERS, 6e4)
     warnings.simplefilter("ignore", DriftWarning)  # the table marks them
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     panels = figure.subplots(1, len(SCENARIOS), sharey=True)
     print("# The gap to J* by the number of servers\n")
-    print(
-        f"In percent, with the 95% half-width over {RUNS} runs. † marks a run that still drifted."
-    )
+    print(f"In percent, with the 95% half-width over {RUNS} runs. † marks a cost still drifting.")
     for axes, name in zip(panels, SCENARIOS, strict=True):
         gaps = measure(mcq_gym.load_scenario(name), sizes, server_time)
         draw(axes, sizes, gaps)

@@ -3,7 +3,7 @@
     python baselines/paper/table.py [--quick]
 
 A run starts empty and is measured from time 100 to 900, as in the paper. The paper made 5 runs for
-each service distribution. This makes those and 395 more, in about 80 seconds of one core.
+each service distribution. This makes those and 395 more, in about 70 seconds of one core.
 """
 
 from dataclasses import replace
@@ -117,7 +117,7 @@ def main() -> None:
     )
     print(f"Its queue is then nearly an E₂/M/1 system, whose formula gives Q1 = {queue:.3f}.\n")
     print("For the cost, our runs are split into repeats of the paper's five. The last column is")
-    print("the part of the difference that follows from the rows for Q and B alone.\n")
+    print("the difference that the rows for Q and B imply by themselves.\n")
     print_table(
         ["Service", "Repeats as low as printed", "Ours − printed", "From Q and B"], evidence
     )
