@@ -61,6 +61,7 @@ def read_file(path: PathLike, given: Mapping[str, str]) -> Table:
     if raw.startswith(_WORKBOOK_MARKS):
         return _read_workbook(raw, given)
     raw, notes = decode(raw).encode(), _on_encoding(raw)
+    _check_length(raw.count(b"\n") - raw.count(b"\n\n") - _ROWS_SEARCHED)  # before the slow part
     mark, table = _read_best({mark: _delimited_rows(raw, mark) for mark in ",\t;|"}, given)
     return replace(table, comma_separated=mark == ",", notes=notes)
 
@@ -86,6 +87,8 @@ def read_frame(frame: Any, given: Mapping[str, str]) -> Table:
     columns = {}
     for role, place in places.items():
         codes, cells = frame.iloc[:, place].factorize()
+        if isinstance(cells, pandas.DatetimeIndex):
+            cells = cells.astype(str).tolist()  # much faster than one at a time
         # A missing cell has the code -1.
         columns[role] = Column(role, header[place], ["", *map(_text, cells)], codes + 1)
     return Table(columns, len(frame), overlong=0)
