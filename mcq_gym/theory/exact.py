@@ -20,6 +20,7 @@ MAX_STATES = 3_000_000
 _CHEAP_STATES = 100_000
 _SWEEPS = 1_500
 _TOLERANCE = 1e-6
+_LONG_QUEUE = 128
 
 Shares = Callable[[Indices, Indices], Floats]
 """From B and Q as [choice, class], a weight for serving each class."""
@@ -55,7 +56,7 @@ def solve_exact(scenario: Scenario | PathLike) -> ExactOptimum:
 
 
 def exact_is_cheap(scenario: Scenario) -> bool:
-    """Whether `solve_exact` succeeds within about two seconds."""
+    """Whether `solve_exact` succeeds within a few seconds."""
     return _cheap_optimum(scenario) is not None
 
 
@@ -135,11 +136,23 @@ def _settle(
             and error <= _TOLERANCE * average.cost + 1e-13 * chain.cost.max()
         ):
             return chain, average, error
+        if shares is not None:
+            _check_not_starved(scenario, chain.limits, crowded)
         limits = _longer_limits(scenario, lengths)
         name = shown(scenario.classes[crowded.argmax()].name)
         check_size(limits, f", as the queue of class {name} grows long")
         larger = Chain(scenario, limits)
         chain, values, previous = larger, chain.extend(average.values, larger), average.cost
+
+
+def _check_not_starved(scenario: Scenario, limits: Indices, crowded: Floats) -> None:
+    """A stable queue spends about 1 / limit of the time at a distant limit, or less."""
+    for c, limit, share in zip(scenario.classes, limits, crowded, strict=True):
+        if c.patience is None and limit >= _LONG_QUEUE and share * limit > 10:
+            raise InputError(
+                f"class {shown(c.name)} never abandons, and under this policy its queue grows past "
+                f"{limit:,} with no sign of settling. Give it a higher priority, or patience."
+            )
 
 
 def _allowed_shares(chain: Chain, shares: Shares | None) -> Floats | None:

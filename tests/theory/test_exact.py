@@ -183,3 +183,9 @@ def test_refusals_say_which(scenario, reason, monkeypatch):
 
 def test_small_is_cheap():
     assert exact.exact_is_cheap(m.load_scenario("small"))
+
+
+def test_a_policy_that_starves_a_class_for_ever_is_refused():
+    scenario = system(1, kind("stays", 0.8, None), kind("b", 3, 8))
+    with pytest.raises(m.InputError, match=r'"stays" never abandons.*no sign of settling'):
+        m.exact_cost(scenario, "priority:b")
