@@ -141,6 +141,10 @@ class FunctionCost(HoldingCost):
             cost = float(self.function(queue / self.factor)) * self.factor
         except OverflowError:
             return np.inf
+        except (ArithmeticError, ValueError, TypeError) as error:
+            if queue < np.inf:
+                raise InputError(f"failed for a queue of {queue:g}: {error}.") from error
+            cost = np.nan
         if cost >= 0:
             return cost
         if queue == np.inf:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -74,6 +74,13 @@ class Distribution(ABC):
 def _quietly(formula: Any, argument: ArrayLike) -> Floats:
     with np.errstate(all="ignore"):
         return np.asarray(formula(np.asarray(argument, dtype=float)), dtype=float)
+
+
+def is_listing(value: object) -> TypeGuard[Sequence[Any]]:
+    """Whether `value` holds items in order, as a list, an array or a pandas column does."""
+    return isinstance(value, list | tuple | range) or (
+        not isinstance(value, type) and getattr(value, "ndim", 0) > 0
+    )
 
 
 def _trend_of_shape(shape: float) -> Trend:
@@ -411,7 +418,7 @@ class Empirical(Distribution):
     values: Sequence[float]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.values, list | tuple | np.ndarray) or len(self.values) == 0:
+        if not is_listing(self.values) or len(self.values) == 0:
             raise InputError(f"values must be a list of times, got {shown(self.values)}.")
         self._set(values=tuple(sorted(number("values", v, at_least=0) for v in self.values)))
         if self.values[-1] == 0:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mcq_gym.errors import InputError, located, number, shown, whole_number
 from mcq_gym.model.costs import HoldingCost, PowerCost, as_holding_cost
-from mcq_gym.model.distributions import Distribution, Exponential, Floats
+from mcq_gym.model.distributions import Distribution, Exponential, Floats, is_listing
 from mcq_gym.model.tabulated import as_distribution
 
 MAX_CLASSES = 256
@@ -25,7 +25,7 @@ _FREE = PowerCost(coef=0)
 
 def _per_period(value: object, check: Callable[[object], Any], name: str) -> Any:
     """One checked value, or a tuple of them with one for each period."""
-    if not isinstance(value, list | tuple | np.ndarray):
+    if not is_listing(value):
         return check(value)
     if not 1 <= len(value) <= MAX_PERIODS:
         raise InputError(f"{name} must list 1 to {MAX_PERIODS:,} periods, got {len(value):,}.")
@@ -91,10 +91,11 @@ class CustomerClass:
         interarrival: Any = _POISSON,
     ) -> None:
         _check_text("a class's name", name)
-        fields: dict[str, Any] = {"name": name, "urgent": urgent, "patience": None}
+        fields: dict[str, Any] = {"name": name, "patience": None}
         with located(f"class {shown(name)}: "):
-            if not isinstance(urgent, bool):
+            if not isinstance(urgent, bool | np.bool_):
                 raise InputError(f"urgent must be true or false, got {shown(urgent)}.")
+            fields["urgent"] = bool(urgent)
             fields["arrival_rate"] = checked_rates("arrival_rate", arrival_rate)
             fields["abandon_penalty"] = number("abandon_penalty", abandon_penalty, at_least=0)
             with located("holding_cost "):
@@ -153,6 +154,10 @@ class Scenario:
             object.__setattr__(self, "period", number("period", self.period, above=0))
         self._check_schedule()
         self._check_stability()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Copies of the cached arrays would be writable.
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _check_classes(self) -> None:
         if not isinstance(self.classes, list | tuple) or not all(

@@ -1,40 +1,52 @@
 """Any frozen `scipy.stats` distribution, as a table of quantiles."""
 
+import hashlib
 import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mcq_gym.errors import InputError, shown
-from mcq_gym.model.distributions import Distribution, Empirical, Floats, Trend
+from mcq_gym.model.distributions import Distribution, Empirical, Floats, Trend, is_listing
 
 # Knots are evenly spaced in log-odds, which keeps both tails as far out as a double can draw.
 LOG_ODDS_REACH = 37.0
 KNOTS = 16_385
 
 
+@dataclass(frozen=True, init=False, repr=False)
 class Tabulated(Distribution):
     """A frozen `scipy.stats` distribution. Draws interpolate `quantiles`."""
 
     family = "scipy"
+    quantiles: Floats = field(compare=False)
+    _frozen: Any = field(compare=False)
+    _ends: tuple[float, float] = field(compare=False)
+    _areas: Floats = field(compare=False)
+    _identity: bytes  # SciPy's objects never compare equal, not even to their own copies
 
     def __init__(self, frozen: Any) -> None:
+        if np.ndim(frozen.support()[0]):
+            raise InputError("must be one distribution, but its parameters are arrays.")
         low, high = (float(end) for end in frozen.support())
-        if not low >= 0:
+        if math.isnan(low):
+            raise InputError("has parameters that scipy.stats does not accept.")
+        if low < 0:
             raise InputError(f"must not be negative, but its support starts at {low:g}.")
-        self._frozen, self._ends = frozen, (low, high)
+        self._set(_frozen=frozen, _ends=(low, high))
         odds = np.linspace(-LOG_ODDS_REACH, LOG_ODDS_REACH, KNOTS)
         with np.errstate(all="ignore"):
             lower = frozen.ppf(special.expit(odds[odds < 0]))
             upper = frozen.isf(special.expit(-odds[odds >= 0]))
             mean = float(frozen.mean())
         knots = np.concatenate([lower, upper])
-        self.quantiles: Floats = np.maximum.accumulate(np.where(np.isfinite(knots), knots, low))
+        quantiles = np.maximum.accumulate(np.where(np.isfinite(knots), knots, low))
         self._set_mean(math.inf if math.isnan(mean) else mean)
-        self._areas = np.concatenate(
-            [[0.0], np.cumsum(self._area(self.quantiles[:-1], self.quantiles[1:]))]
-        )
+        areas = np.concatenate([[0.0], np.cumsum(self._area(quantiles[:-1], quantiles[1:]))])
+        identity = hashlib.sha256(quantiles.tobytes()).digest()
+        self._set(quantiles=quantiles, _areas=areas, _identity=identity)
 
     def __repr__(self) -> str:
         return f"Tabulated({self._frozen.dist.name})"
@@ -42,7 +54,8 @@ class Tabulated(Distribution):
     def _area(self, start: Floats, end: Floats) -> Any:
         """∫ S between neighbouring knots, by Simpson's rule."""
         sf = self._frozen.sf
-        return (end - start) * (sf(start) + 4 * sf((start + end) / 2) + sf(end)) / 6
+        with np.errstate(all="ignore"):
+            return (end - start) * (sf(start) + 4 * sf((start + end) / 2) + sf(end)) / 6
 
     @property
     def hazard_trend(self) -> Trend:
@@ -75,7 +88,7 @@ def as_distribution(given: object) -> Distribution:
     """A distribution from one of ours, a frozen continuous `scipy.stats` one, or a sample."""
     if isinstance(given, Distribution):
         return given
-    if isinstance(given, list | tuple | np.ndarray):
+    if is_listing(given):
         return Empirical(values=list(given))
     if all(hasattr(given, method) for method in ("dist", "isf", "logpdf")):
         return Tabulated(given)
