@@ -8,6 +8,7 @@ import numpy as np
 
 from mcq_gym.engine.observation import Layout
 from mcq_gym.engine.simulation import Simulation
+from mcq_gym.engine.state import MAX_WAITING
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.scenario import Scenario
 
@@ -54,7 +55,13 @@ class Agent(ABC):
         Without `action_masks`, the classes that can be served are read off the observation.
         `state`, `episode_start` and `deterministic` are there for the signature alone.
         """
-        given = np.asarray(observation, dtype=np.float32)
+        try:
+            given = np.asarray(observation, dtype=np.float32)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"an observation must be an array of numbers, got {shown(observation)}. Note that "
+                "`reset` returns (observation, info)."
+            ) from None
         rows = self._rows_of(given)
         actions = self._choose(rows, self._masks_of(rows, action_masks))
         return actions[0] if given.ndim == 1 else actions, None
@@ -68,15 +75,18 @@ class Agent(ABC):
                 f"on {shown(self.scenario.name)}, or a batch of them, got shape {given.shape}."
             )
         rows = given.reshape(-1, given.shape[-1])
-        if rows.size and not 0 <= rows.min() <= rows.max() < np.inf:
-            raise InputError("an observation must be finite and not negative, as `step` gives it.")
+        if rows.size and not 0 <= rows.min() <= rows.max() <= MAX_WAITING:
+            raise InputError(
+                "the observation is negative, NaN or too large. Give it as `step` does, without "
+                "normalisation."
+            )
         return rows if rows.shape[1] == size else self._layout.narrowed(rows)
 
     def _masks_of(self, rows: Any, given: Any) -> Any:
         shape = (len(rows), len(self.scenario.classes))
         if given is None:
             masks = (rows[:, : shape[1]] > 0) & self._optional
-        elif np.size(given) == shape[0] * shape[1]:
+        elif np.shape(given)[-1:] == shape[1:] and np.size(given) == shape[0] * shape[1]:
             masks = np.reshape(given, shape).astype(bool)
         else:
             raise InputError(f"action_masks must have shape {shape}, got {np.shape(given)}.")

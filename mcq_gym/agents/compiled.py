@@ -10,6 +10,7 @@ import numpy as np
 from mcq_gym.agents.base import Agent, Reads
 from mcq_gym.engine.rules import CompiledRule
 from mcq_gym.engine.simulation import Simulation
+from mcq_gym.engine.state import MAX_WAITING
 from mcq_gym.model.scenario import Scenario
 
 _SCRATCH_IN_USE = threading.Lock()
@@ -44,8 +45,11 @@ class RuleAgent(Agent):
 
     def _choose(self, observations: Any, masks: Any) -> Any:
         queue, busy, waits, periods = self._layout.decode(observations)
+        # The observation space is wider than what can happen, and the tables grow to fit.
+        queue = np.minimum(queue, MAX_WAITING) * masks
+        busy = np.minimum(busy, self.scenario.server_counts.max())
         with _SCRATCH_IN_USE:
-            chosen = self._scratch.choose(self._rule, queue * masks, busy, waits, periods)
+            chosen = self._scratch.choose(self._rule, queue, busy, waits, periods)
         return np.where(masks[np.arange(len(masks)), chosen], chosen, masks.argmax(axis=1))
 
     def drive(self, simulation: Simulation, until: float) -> None:

@@ -4,6 +4,7 @@ import copy
 import inspect
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mcq_gym.agents import rules
@@ -61,7 +62,10 @@ def make_agent(policy: Any, env: Any, *, name: str | None = None, **options: Any
             which otherwise come from its spaces and from `env`.
     """
     scenario, seen = _read_environment(env)
+    if isinstance(policy, type):
+        raise InputError(f"{shown(policy.__name__)} is a class. Give an instance as the policy.")
     if isinstance(policy, Agent):
+        _check_options(options, ())
         if not same_system(policy.scenario, scenario):
             raise InputError(
                 f"agent {shown(policy.name)} was made for {shown(policy.scenario.name)}, which "
@@ -79,6 +83,8 @@ def make_agent(policy: Any, env: Any, *, name: str | None = None, **options: Any
     else:
         raise InputError(f"a policy is a name, a path, a model or a function, got {shown(policy)}.")
     agent.name = name or agent.name
+    if agent.control == "dispatch" and options.get("interval") is not None:
+        raise InputError('interval goes with control="allocation".')
     if agent.observe == "full" and seen.get("observe") == "servers":
         raise NotApplicable(f'{shown(agent.name)} reads queues, which observe="servers" hides.')
     if agent.control != seen.get("control", agent.control):
@@ -121,10 +127,13 @@ def _from_text(
     text = os.fspath(policy)
     rule, colon, listed = text.partition(":")
     if colon and rule in _LISTS_AFTER_COLON:
+        if _LISTS_AFTER_COLON[rule] in options:
+            raise InputError(f"{shown(text)}: {_LISTS_AFTER_COLON[rule]} is given twice.")
         options = {_LISTS_AFTER_COLON[rule]: listed} | options
     else:
         rule = text
     if rule == "target" and seen.get("control") == "allocation":
+        _check_options(options, ())
         return _target_shares(scenario, seen["interval"])
     if rule == "learned" and seen.get("observe") == "servers":
         rule = "learned-servers"
@@ -145,16 +154,16 @@ def _from_text(
 def _target_shares(scenario: Scenario, interval: float) -> Agent:
     """Target allocation, said as the actions of `control="allocation"`."""
     goals = [period.busy for period in solve(scenario).periods]
-
-    def target(observation: Any) -> Any:
-        goal = goals[round(observation[-2] * len(goals)) if scenario.cycle else 0]
-        return (2 * goal / (goal.max() or 1) - 1).astype("float32")
-
-    agent = FunctionAgent(
-        target, scenario, observe="servers", control="allocation", interval=interval
-    )
-    agent.paper = True
+    actions = [(2 * goal / (goal.max() or 1) - 1).astype("float32") for goal in goals]
+    settings = {"observe": "servers", "control": "allocation", "interval": interval}
+    agent = FunctionAgent(partial(_action_of_period, actions), scenario, **settings)
+    agent.name, agent.paper = "target", True
     return agent
+
+
+def _action_of_period(actions: list[Any], observation: Any) -> Any:
+    count = len(actions)
+    return actions[round(observation[-2] * count) % count]
 
 
 def _from_file(path: PathLike, scenario: Scenario, transfer: bool = False) -> Agent:

@@ -1,6 +1,10 @@
-"""The built-in rules. Each function makes one for a scenario, and its arguments are the options."""
+"""The built-in rules. Each function makes one for a scenario, and its arguments are the options.
+
+The values to tabulate come from functions at the top level, so that an agent can be pickled.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +14,7 @@ from mcq_gym.agents.compiled import RuleAgent
 from mcq_gym.engine import state
 from mcq_gym.engine.rules import CompiledRule, CountTables, TableTooLarge, lookup_rule, wait_rule
 from mcq_gym.errors import InputError, shown, unknown
+from mcq_gym.model.distributions import is_listing
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.theory.curves import ClassCurve
 from mcq_gym.theory.optimum import solve
@@ -25,9 +30,11 @@ def _class_numbers(scenario: Scenario, listed: ClassList) -> list[int]:
     names = scenario.class_names
     if isinstance(listed, str):
         listed = [listed] if listed in names else [part.strip() for part in listed.split(",")]
+    if not is_listing(listed):
+        raise InputError(f"classes go in a list of names or numbers, got {shown(listed)}.")
     numbers = []
     for item in listed:
-        if isinstance(item, int | np.integer) and 0 <= item < len(names):
+        if np.issubdtype(type(item), np.integer) and 0 <= int(item) < len(names):
             numbers.append(int(item))
         elif item in names:
             numbers.append(names.index(str(item)))
@@ -40,8 +47,12 @@ def _class_numbers(scenario: Scenario, listed: ClassList) -> list[int]:
 
 def rivals(scenario: Scenario) -> list[int]:
     """The classes among which a choice can arise."""
-    arriving = scenario.arrival_rates.any(axis=0)
+    arriving = scenario.arrival_rates.max(axis=0) > 0
     return [i for i, c in enumerate(scenario.classes) if arriving[i] and not c.urgent]
+
+
+def _by_rank(ranks: Any, period: int, kind: int, *_: Any) -> Any:
+    return -ranks[period % len(ranks), kind]
 
 
 def _in_orders(scenario: Scenario, orders: Sequence[Sequence[int]]) -> RuleAgent:
@@ -49,9 +60,8 @@ def _in_orders(scenario: Scenario, orders: Sequence[Sequence[int]]) -> RuleAgent
     ranks, contested = np.argsort(orders, axis=1), set(rivals(scenario))
     among_rivals = [tuple(i for i in order if i in contested) for order in orders]
     varies = len(set(among_rivals)) > 1
-    rule = CountTables(
-        scenario, lambda p, k, *_: -ranks[p if varies else 0, k], reads_period=varies
-    )
+    value = partial(_by_rank, ranks if varies else ranks[:1])
+    rule = CountTables(scenario, value, reads_period=varies)
     key = tuple(among_rivals) if varies else among_rivals[0]
     return RuleAgent(scenario, rule, "servers", key=key)
 
@@ -77,8 +87,12 @@ def _if_index_is_constant(scenario: Scenario) -> RuleAgent | None:
 def target(scenario: Scenario) -> RuleAgent:
     """The class furthest below its fluid-optimal share of the servers, b* − B."""
     goals = np.array([period.busy for period in solve(scenario).periods])
-    rule = CountTables(scenario, lambda p, k, busy, _: goals[p, k] - busy, reads_busy=True)
+    rule = CountTables(scenario, partial(_shortfall, goals), reads_busy=True)
     return RuleAgent(scenario, rule, "servers")
+
+
+def _shortfall(goals: Any, period: int, kind: int, busy: Any, _: Any) -> Any:
+    return goals[period, kind] - busy
 
 
 def gcmuh(scenario: Scenario) -> RuleAgent:
@@ -92,14 +106,16 @@ def hybrid(scenario: Scenario, first: ClassList = ()) -> RuleAgent:
     fixed = [i for i in _class_numbers(scenario, first) if i in contested]
     if not fixed and (constant := _if_index_is_constant(scenario)):
         return constant
-
-    def value(period: int, kind: int, busy: Any, _: Any) -> Any:
-        if kind in fixed:
-            return _FIXED_RANK * (len(fixed) - fixed.index(kind))
-        return np.minimum(_curve(scenario, period, kind).index(busy), _HIGHEST_INDEX)
-
-    rule = CountTables(scenario, value, reads_busy=True)
+    rule = CountTables(scenario, partial(_rank_or_index, scenario, fixed), reads_busy=True)
     return RuleAgent(scenario, rule, "servers", key=("hybrid", *fixed))
+
+
+def _rank_or_index(
+    scenario: Scenario, fixed: list[int], period: int, kind: int, busy: Any, _: Any
+) -> Any:
+    if kind in fixed:
+        return _FIXED_RANK * (len(fixed) - fixed.index(kind))
+    return np.minimum(_curve(scenario, period, kind).index(busy), _HIGHEST_INDEX)
 
 
 def priority(scenario: Scenario, order: ClassList | None = None) -> RuleAgent:
@@ -122,25 +138,26 @@ def cmu_theta(scenario: Scenario) -> RuleAgent:
 
 def gcmu(scenario: Scenario) -> RuleAgent:
     """Van Mieghem's Gcμ: the largest marginal holding cost times service rate."""
-
-    def value(_: int, kind: int, __: Any, queue: Any) -> Any:
-        c = scenario.classes[kind]
-        return c.holding_cost.slope(queue) * c.service.rate
-
+    value = partial(_marginal_cost_rate, scenario)
     if all(scenario.classes[i].holding_cost.curvature == "linear" for i in rivals(scenario)):
         return _by_constants(scenario, [value(0, i, 0, 1.0) for i in range(len(scenario.classes))])
     rule = CountTables(scenario, value, reads_queue=True, reads_period=False)
     return RuleAgent(scenario, rule, "counts")
 
 
+def _marginal_cost_rate(scenario: Scenario, _: int, kind: int, __: Any, queue: Any) -> Any:
+    c = scenario.classes[kind]
+    return c.holding_cost.slope(queue) * c.service.rate
+
+
 def gcmuh_queue(scenario: Scenario) -> RuleAgent:
     """Gcμ/h, with the index read off the queue's length."""
-
-    def value(period: int, kind: int, _: Any, queue: Any) -> Any:
-        return _curve(scenario, period, kind).index_at_queue(queue)
-
-    rule = CountTables(scenario, value, reads_queue=True)
+    rule = CountTables(scenario, partial(_index_at_queue, scenario), reads_queue=True)
     return _if_index_is_constant(scenario) or RuleAgent(scenario, rule, "counts")
+
+
+def _index_at_queue(scenario: Scenario, period: int, kind: int, _: Any, queue: Any) -> Any:
+    return _curve(scenario, period, kind).index_at_queue(queue)
 
 
 def gcmuh_wait(scenario: Scenario) -> RuleAgent:
@@ -161,8 +178,12 @@ def fcfs(scenario: Scenario) -> RuleAgent:
 
 def longest_queue(scenario: Scenario) -> RuleAgent:
     """The class with the most customers waiting."""
-    rule = CountTables(scenario, lambda *counts: counts[-1], reads_queue=True, reads_period=False)
+    rule = CountTables(scenario, _queue_length, reads_queue=True, reads_period=False)
     return RuleAgent(scenario, rule, "counts")
+
+
+def _queue_length(*place_and_counts: Any) -> Any:
+    return place_and_counts[-1]
 
 
 def random(scenario: Scenario) -> RuleAgent:

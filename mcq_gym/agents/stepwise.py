@@ -73,10 +73,10 @@ class FunctionAgent(StepwiseAgent):
         try:
             parameters = list(inspect.signature(function).parameters.values())
         except ValueError:  # some built-in functions have no signature
-            parameters = []
+            parameters = [inspect.Parameter("observation", inspect.Parameter.POSITIONAL_ONLY)]
         named = [p for p in parameters[1:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         wanted = [p for p in named if p.default is p.empty or p.name in _MASK_NAMES]
-        if len(wanted) > 1:
+        if not parameters or len(wanted) > 1:
             raise InputError(
                 f"policy {shown(self.name)} must take (observation) or (observation, mask). For "
                 'a rule over classes, use make_agent("index", env, index=function).'
