@@ -310,3 +310,10 @@ def test_too_many_waiting_customers_are_refused_by_class():
     env = make(m.Scenario(classes=[customers("a", 1), flood], servers=1), start="empty")
     with pytest.raises(m.InputError, match=r'2,000,000 customers are waiting.*"flood"'):
         env.reset()
+
+
+@pytest.mark.parametrize("period", [1e-9, 1e9])
+def test_a_steady_start_that_would_never_end_is_refused(period):
+    scenario = m.Scenario(classes=[customers("a", [3, 4])], servers=2, period=period)
+    with pytest.raises(m.InputError, match='start="empty"'):
+        make(scenario, start="steady", horizon=1)
