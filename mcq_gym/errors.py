@@ -1,10 +1,10 @@
 """The one error for bad input, and the checks that word it."""
 
 import difflib
-import math
 import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -72,7 +72,9 @@ def number(
     """`value` as a finite float within its bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, got {shown(value)}.")
-    if not abs(value) < 1e300 or math.isnan(value):  # type: ignore[operator]
+    # A huge integer has no float, and a float32 cannot be compared with the bound.
+    size: Any = abs(value if isinstance(value, numbers.Rational) else float(value))
+    if not size < 1e300:
         raise InputError(f"{name} must be a finite number, got {shown(value)}.")
     result = float(value)
     if above is not None and result <= above:

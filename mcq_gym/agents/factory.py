@@ -19,6 +19,7 @@ from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import list_scenarios, load_scenario
 from mcq_gym.theory.optimum import solve
+from mcq_gym.theory.rules import PAPER_RULES
 
 _BUILDERS: dict[str, Callable[..., RuleAgent]] = {
     "target": rules.target,
@@ -34,7 +35,6 @@ _BUILDERS: dict[str, Callable[..., RuleAgent]] = {
     "random": rules.random,
 }
 RULES = {name: str(build.__doc__) for name, build in _BUILDERS.items()}
-PAPER_RULES = ("target", "gcmuh", "priority", "hybrid", "cmu-theta")
 
 _LISTS_AFTER_COLON = {"priority": "order", "hybrid": "first"}
 _ENVIRONMENT_SETTINGS = ("observe", "control", "interval")

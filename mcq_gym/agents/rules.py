@@ -13,36 +13,14 @@ from mcq_gym.agents.base import NotApplicable
 from mcq_gym.agents.compiled import RuleAgent
 from mcq_gym.engine import state
 from mcq_gym.engine.rules import CompiledRule, CountTables, TableTooLarge, lookup_rule, wait_rule
-from mcq_gym.errors import InputError, shown, unknown
-from mcq_gym.model.distributions import is_listing
+from mcq_gym.errors import InputError
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.theory.curves import ClassCurve
 from mcq_gym.theory.optimum import solve
-from mcq_gym.theory.rules import cmu_theta_indices
-
-ClassList = Sequence[str | int] | str
+from mcq_gym.theory.rules import ClassList, class_numbers, cmu_theta_indices
 
 # The engine's tables stop at 1e300, which leaves a hybrid room above any index.
 _HIGHEST_INDEX, _FIXED_RANK = 1e290, 1e295
-
-
-def _class_numbers(scenario: Scenario, listed: ClassList) -> list[int]:
-    names = scenario.class_names
-    if isinstance(listed, str):
-        listed = [listed] if listed in names else [part.strip() for part in listed.split(",")]
-    if not is_listing(listed):
-        raise InputError(f"classes go in a list of names or numbers, got {shown(listed)}.")
-    numbers = []
-    for item in listed:
-        if np.issubdtype(type(item), np.integer) and 0 <= int(item) < len(names):
-            numbers.append(int(item))
-        elif item in names:
-            numbers.append(names.index(str(item)))
-        else:
-            raise unknown("class", item, names)
-        if numbers[-1] in numbers[:-1]:
-            raise InputError(f"class {shown(names[numbers[-1]])} is listed twice.")
-    return numbers
 
 
 def rivals(scenario: Scenario) -> list[int]:
@@ -103,7 +81,7 @@ def gcmuh(scenario: Scenario) -> RuleAgent:
 def hybrid(scenario: Scenario, first: ClassList = ()) -> RuleAgent:
     """Some classes in a fixed order (by default the urgent ones), and the rest by Gcμ/h."""
     contested = rivals(scenario)
-    fixed = [i for i in _class_numbers(scenario, first) if i in contested]
+    fixed = [i for i in class_numbers(scenario, first) if i in contested]
     if not fixed and (constant := _if_index_is_constant(scenario)):
         return constant
     rule = CountTables(scenario, partial(_rank_or_index, scenario, fixed), reads_busy=True)
@@ -122,8 +100,8 @@ def priority(scenario: Scenario, order: ClassList | None = None) -> RuleAgent:
     """A fixed order, by default the one of least fluid cost."""
     if order is None:
         best = [period.best_order for period in solve(scenario).periods]
-        return _in_orders(scenario, [_class_numbers(scenario, each) for each in best])
-    listed = _class_numbers(scenario, order)
+        return _in_orders(scenario, [class_numbers(scenario, each) for each in best])
+    listed = class_numbers(scenario, order)
     rest = [i for i in range(len(scenario.classes)) if i not in listed]
     return _in_orders(scenario, [listed + rest])
 

@@ -76,7 +76,7 @@ def _highest_in_tables(s: Any, rule: Any) -> int:
 
 @inlined
 def _look_up(s: Any, rule: Any) -> int:
-    cell = 0
+    cell = np.int64(0)
     for kind in range(len(s.classes)):
         group, table = s.classes[kind], rule.tables[kind]
         cell += np.int64(min(group.busy, table.busy_limit) * table.busy_stride)

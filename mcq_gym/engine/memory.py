@@ -105,13 +105,14 @@ def with_more_room(system: System, scenario: Scenario) -> System:
         copies, slots = system.customers.shape
         bytes_each = 2 * slots * (state.CUSTOMER.itemsize + 2 * state.EVENT.itemsize)
         _check_size(copies, bytes_each, f"with up to {waiting:,} customers waiting")
+        # One array grows in each call, so that the old and the new of both never exist at once.
+        if system.deadlines.shape[1] == 2 * slots:
+            return system._replace(deadlines=calendar.doubled(system.deadlines))
         customers = staggered(copies, 2 * slots, state.CUSTOMER)
         customers[:, :slots] = system.customers
         setup = system.setup.copy()
         setup["room"] = min(2 * slots - len(scenario.classes), MAX_WAITING)
-        system = system._replace(
-            customers=customers, deadlines=calendar.doubled(system.deadlines), setup=setup
-        )
+        system = system._replace(customers=customers, setup=setup)
     lengths = system.classes["cost_length"][0].astype(np.int64)
     full = queues + 1 >= lengths
     return _with_costs(system, scenario, lengths << full) if full.any() else system

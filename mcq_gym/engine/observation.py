@@ -50,7 +50,7 @@ class Layout:
         return self.scales.size + (2 if self.scenario.cycle else 0)
 
     @property
-    def space(self) -> spaces.Box:
+    def space(self) -> spaces.Space[Any]:
         bounds = [MAX_WAITING, MAX_SERVERS, LONGEST_SCALED_WAIT]
         per_class = np.repeat(
             bounds if self.sees_queues else [1, MAX_SERVERS], len(self.scenario.classes)

@@ -130,7 +130,8 @@ def wait_rule(scenario: Scenario, priority: Callable[[int, int, Floats], Floats]
     pairs = sum(len(set(rates)) for rates in scenario.arrival_rates.T)
     if pairs * WAIT_KNOTS > MAX_TABLE_CELLS // 4:
         raise TableTooLarge(f"{pairs:,} pairs of class and arrival rate are too many to tabulate.")
-    tables, parts = np.zeros(scenario.arrival_rates.shape, state.TABLE), []
+    tables = np.zeros(scenario.arrival_rates.shape, state.TABLE)
+    parts: list[Floats] = []
     tables["scale"] = scenario.typical_waits
     for (period, kind), rate in np.ndenumerate(scenario.arrival_rates):
         if (kind, rate) not in starts:

@@ -154,10 +154,10 @@ class Simulation:
                 self._hold(memory.with_more_room(self.arrays, self.scenario))
             for row in np.flatnonzero(status == state.NEEDS_RULE_TABLE):
                 rule.cover(int(clock["period"][row]), classes["busy"][row], classes["queue"][row])
-            if rule is ASK_THE_AGENT:
-                row = int(np.argmax(status >= state.RUNNING))
-                moves = moves + self._budget if row == first_unfinished else 0
-                first_unfinished = row
+            if rule is ASK_THE_AGENT and (status == state.RUNNING).any():
+                first = int(np.argmax(status == state.RUNNING))
+                moves = moves + self._budget if first == first_unfinished else 0
+                first_unfinished = first
                 if moves > MAX_MOVES_PER_STEP:
                     raise InputError(
                         f"no choice arose in {MAX_MOVES_PER_STEP:,} events, so there is nothing to "

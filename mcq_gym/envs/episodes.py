@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcq_gym.engine import actions
-from mcq_gym.engine.simulation import Simulation
+from mcq_gym.engine.simulation import MAX_MOVES_PER_STEP, Simulation
 from mcq_gym.envs.rendering import Snapshot, render_image, render_text
 from mcq_gym.errors import InputError, number, one_of
 from mcq_gym.files import PathLike
@@ -66,7 +66,9 @@ class Episodes:
         baseline = optimum.cost if regret and math.isfinite(optimum.cost) else 0.0
         self.reward_scale = _typical_step_cost(scenario, baseline) if regret else 1.0
         if regret and self.interval:
-            self.reward_scale *= max(1.0, self.interval * _arrival_rate(scenario))
+            self.reward_scale *= max(
+                1.0, min(self.interval, self.horizon) * _arrival_rate(scenario)
+            )
         setup = self.simulation.arrays.setup
         setup["baseline"], setup["reward_scale"] = baseline, self.reward_scale
         self._begin = _burn_in(scenario) if steady else 0.0
@@ -138,4 +140,12 @@ def _burn_in(scenario: Scenario) -> float:
     arrivals = max(_BURN_IN_ARRIVALS, _BURN_IN * scenario.server_counts.max())
     rate = _arrival_rate(scenario)
     time = min(_BURN_IN * scenario.time_scale, float(arrivals / rate)) if rate else 0.0
-    return math.ceil(time / scenario.cycle) * scenario.cycle if scenario.cycle else time
+    if not scenario.cycle:
+        return time
+    cycles = np.ceil(time / scenario.cycle)
+    if cycles * (scenario.cycle * rate + scenario.periods) > MAX_MOVES_PER_STEP:
+        raise InputError(
+            f"a steady start on this schedule would take over {MAX_MOVES_PER_STEP:,} events. "
+            'Use start="empty".'
+        )
+    return float(cycles * scenario.cycle)

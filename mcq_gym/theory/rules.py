@@ -1,11 +1,11 @@
 """What the paper's rules need in both the fluid model and the simulation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from mcq_gym.errors import InputError, shown, unknown
-from mcq_gym.model.distributions import Floats
+from mcq_gym.model.distributions import Floats, is_listing
 from mcq_gym.model.scenario import Scenario
 
 PAPER_RULES = ("target", "gcmuh", "priority", "hybrid", "cmu-theta")
@@ -18,11 +18,11 @@ def class_numbers(scenario: Scenario, listed: ClassList) -> list[int]:
     names = scenario.class_names
     if isinstance(listed, str):
         listed = [listed] if listed in names else [part.strip() for part in listed.split(",")]
-    if not isinstance(listed, Iterable):
-        raise InputError(f"expected a list of classes, got {shown(listed)}.")
+    if not is_listing(listed):
+        raise InputError(f"classes go in a list of names or numbers, got {shown(listed)}.")
     numbers = []
     for item in listed:
-        if isinstance(item, int | np.integer) and 0 <= item < len(names):
+        if np.issubdtype(type(item), np.integer) and 0 <= int(item) < len(names):
             numbers.append(int(item))
         elif item in names:
             numbers.append(names.index(str(item)))
