@@ -27,10 +27,14 @@ class Network(NamedTuple):
     out_weight: Any
     bias: Any
 
-    def scores(self, observations: Any) -> Any:
+    def inputs(self, observations: Any) -> tuple[Any, Any]:
+        """What the scores weigh: own features as [row, class, feature], and the hidden units."""
         features = np.concatenate([observations, np.log(observations + self.offsets)], axis=1)
         hidden = np.maximum(features @ self.hidden_weight.T + self.hidden_bias, 0)
-        own = features[:, own_columns(len(self.offsets), *self.own_weight.shape)]
+        return features[:, own_columns(len(self.offsets), *self.own_weight.shape)], hidden
+
+    def scores(self, observations: Any) -> Any:
+        own, hidden = self.inputs(observations)
         return self.bias + (own * self.own_weight).sum(axis=2) + hidden @ self.out_weight.T
 
 

@@ -1,0 +1,57 @@
+"""A sample of the choices that an agent meets, from all over a run."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcq_gym.agents.base import Agent
+from mcq_gym.engine.simulation import Simulation
+from mcq_gym.engine.state import AT_CHOICE
+from mcq_gym.learning.trials import Trial
+
+_STOPS, _BURST, _STRAY = 100, 8, 0.3
+_EVENTS, _MOST_COPIES = 4e6, 40
+
+
+class Choices(NamedTuple):
+    """Observations and masks by row, and the choices per unit time that the run offered."""
+
+    observations: Any
+    masks: Any
+    rate: float
+
+
+def sample_choices(
+    agent: Agent,
+    observe: str,
+    trial: Trial,
+    random: np.random.Generator,
+) -> Choices:
+    """Follow `agent`, and at even times record a burst of choices.
+
+    Within a burst some actions are random, to show the states beside its path.
+    """
+    copies = int(np.clip(_EVENTS * trial.repeats / trial.events, 2, _MOST_COPIES))
+    simulation = Simulation(agent.scenario, copies, observe=observe)
+    simulation.reset(random.integers(2**64, size=copies, dtype=np.uint64))
+    observations, masks, watched = [], [], 0.0
+    times = np.linspace(trial.warmup, trial.horizon, _STOPS + 1).tolist()
+    for start, end in itertools.pairwise(times):
+        agent.drive(simulation, start)
+        simulation.run(end)
+        for step in range(_BURST):
+            if step:
+                simulation.step()
+            arrays = simulation.arrays
+            rows = np.flatnonzero(arrays.clock["status"] == AT_CHOICE)
+            observations.append(seen := arrays.observation[rows])
+            masks.append(allowed := arrays.mask[rows] > 0)
+            if not len(rows):
+                break
+            own, _ = agent.predict(seen, action_masks=allowed)
+            any_allowed = (random.random(allowed.shape) + allowed).argmax(axis=1)
+            arrays.action[rows] = np.where(random.random(len(rows)) < _STRAY, any_allowed, own)
+        watched += float((simulation.arrays.clock["now"] - start).sum())
+    rows = np.concatenate(observations)
+    return Choices(rows, np.concatenate(masks), len(rows) / watched if watched else 0.0)

@@ -1,0 +1,56 @@
+"""The learning curve, as a picture and for TensorBoard."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from stable_baselines3.common.logger import Logger
+
+from mcq_gym.errors import printable
+from mcq_gym.files import atomic_path
+from mcq_gym.learning.progress import Progress
+
+_STAGE_COLOURS = {"untrained": "#667085", "imitation": "#667085", "PPO": "#d55e00"}
+_SEARCH_COLOUR = "#0072b2"
+_MOST_RULES, _OFF_SCALE = 6, 1.5
+
+
+def log_point(logger: Logger, progress: Progress, fluid_cost: float) -> None:
+    cost = progress.curve[-1].cost
+    logger.record("validation/cost", cost)
+    logger.record("validation/over_best_rule", cost / min(progress.rules.values()) - 1)
+    if 0 < fluid_cost < math.inf:
+        logger.record("validation/gap_to_fluid", cost / fluid_cost - 1)
+    logger.dump(len(progress.curve) - 1)
+
+
+def draw_curve(path: Path, title: str, progress: Progress) -> None:
+    """Costs over the best rule's, on an axis that is logarithmic away from zero."""
+    best = min(progress.rules.values())
+
+    def excess(cost: float) -> float:
+        return 100 * (cost / best - 1)
+
+    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    axes = figure.add_subplot()
+    heights = [excess(point.cost) for point in progress.curve]
+    axes.plot(heights, color="#c5cad3", zorder=2)
+    for stage in dict.fromkeys(point.stage for point in progress.curve):
+        rounds = [place for place, point in enumerate(progress.curve) if point.stage == stage]
+        colour = _STAGE_COLOURS.get(stage, _SEARCH_COLOUR)
+        axes.scatter(rounds, np.take(heights, rounds), color=colour, label=stage, zorder=3)
+    near = [(name, cost) for name, cost in progress.rules.items() if cost <= _OFF_SCALE * best]
+    for place, (name, cost) in enumerate(near[:_MOST_RULES]):
+        colour = ("#1d2430", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31")[place]
+        axes.axhline(excess(cost), color=colour, linestyle="--", linewidth=1, label=name)
+    axes.set_yscale("symlog", linthresh=0.1, subs=[2, 5])
+    axes.yaxis.set_major_formatter("{x:+g}%")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set(xlabel="checkpoint", ylabel=f"validation cost over the best rule's {best:,.5g}")
+    axes.set_title(printable(title), loc="left", parse_math=False)
+    figure.legend(loc="outside right upper", frameon=False)
+    with atomic_path(path, overwrite=True) as draft:
+        figure.savefig(draft, dpi=110)

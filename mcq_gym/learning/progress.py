@@ -1,0 +1,87 @@
+"""What a run has found so far, and in the end."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from mcq_gym.errors import printable
+from mcq_gym.evaluation.text import figure, paragraph
+
+Weights = list[list[float]]
+
+
+class Point(NamedTuple):
+    """A checkpoint's mean cost on the validation runs."""
+
+    stage: str
+    cost: float
+
+
+@dataclass
+class Progress:
+    """With the model's weights, all that a run needs in order to resume. It is stored as JSON.
+
+    Attributes:
+        rules: Each rule's validation cost, cheapest first.
+        curve: One point for each round done.
+        best: The network with the least validation cost.
+        search: The network that the search began from, its centre and its average.
+    """
+
+    rules: dict[str, float]
+    curve: list[Point] = field(default_factory=list)
+    best: list[Weights] = field(default_factory=list)
+    search: tuple[list[Weights], Weights, Weights] | None = None
+
+    @property
+    def best_cost(self) -> float:
+        return min((point.cost for point in self.curve), default=math.inf)
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    """The best network against the best rule, on runs that played no part in choosing it.
+
+    Attributes:
+        folder: Give it to `benchmark` or `make_agent` as the policy.
+        rule: The best rule.
+        rule_cost: Its cost per unit time.
+        cost: The network's, or `None` if there was nothing to learn.
+        difference_ci: The 95% half-width of the paired difference between the two.
+        fluid_cost: J*.
+        policy_is_rule: Whether the folder's policy is the rule, as no network did as well.
+    """
+
+    folder: Path
+    rule: str
+    rule_cost: float
+    cost: float | None
+    difference_ci: float
+    fluid_cost: float
+    policy_is_rule: bool
+
+    @property
+    def improved(self) -> bool:
+        """Whether the network beats the rule, with an interval clear of zero."""
+        return self.cost is not None and self.cost + self.difference_ci < self.rule_cost
+
+    def __str__(self) -> str:
+        if self.cost is None:
+            verdict = "Nothing to learn: no choice arose, or none has a cost."
+        else:
+            change, margin = self.cost / self.rule_cost - 1, self.difference_ci / self.rule_cost
+            verdict = (
+                f"{'Improved' if self.improved else 'Nothing improved'} on the best rule, "
+                f"{self.rule}. On new customers the network costs "
+                f"{cost_text(self.cost, self.fluid_cost)} and the rule "
+                f"{cost_text(self.rule_cost, self.fluid_cost)}: {change:+.2%} ± {margin:.2%}."
+            )
+        kept = f"the rule {self.rule}" if self.policy_is_rule else "the network"
+        return f"{paragraph(verdict)}\nThe policy in {printable(self.folder)} is {kept}."
+
+
+def cost_text(cost: float, fluid_cost: float) -> str:
+    """A cost, with its gap to J* where there is one."""
+    has_gap = 0 < fluid_cost < math.inf and math.isfinite(cost)
+    return figure(cost, digits=5) + (f" (J* {cost / fluid_cost - 1:+.2%})" if has_gap else "")

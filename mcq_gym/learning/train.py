@@ -1,0 +1,64 @@
+"""From a scenario to a trained policy in a folder."""
+
+import os
+import sys
+from pathlib import Path
+
+from mcq_gym.errors import needing_training_extra, whole_number
+from mcq_gym.evaluation.workers import MAX_JOBS
+from mcq_gym.files import PathLike
+from mcq_gym.learning.plan import DEFAULT_STEPS, Plan
+from mcq_gym.learning.progress import TrainingResult
+from mcq_gym.model.scenario import Scenario
+from mcq_gym.model.scenario_file import load_scenario
+
+
+def train(
+    scenario: Scenario | PathLike,
+    out: PathLike,
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    from_scratch: bool = False,
+    observe: str = "full",
+    jobs: int | None = None,
+    progress: bool = True,
+) -> TrainingResult:
+    """Imitate the best rule, improve on it by MaskablePPO and direct search, and keep the best.
+
+    The same call resumes a run that was stopped. It needs the training extra.
+
+    Args:
+        scenario: A `Scenario`, a built-in name or a file.
+        out: A new or empty folder. `benchmark` and `make_agent` then take it as a policy.
+        seed: Chooses the customers and the first weights.
+        steps: The budget: PPO takes up to this many steps, and the search and the validation
+            grow in proportion. By default, 2,000,000.
+        from_scratch: Imitate no rule, and keep the network even if a rule is better.
+        observe: "full", or "servers" for a network that sees only what the paper's rules do.
+        jobs: How many cores to use. By default, all. It never changes the result.
+        progress: Whether to report each checkpoint on standard error.
+    """
+    budget = DEFAULT_STEPS if steps is None else steps
+    plan = Plan(load_scenario(scenario), seed, budget, observe, from_scratch)
+    cores = (os.cpu_count() or 1) if jobs in (None, -1) else jobs
+    threads = whole_number("jobs", cores, at_least=1, at_most=MAX_JOBS)
+    with needing_training_extra():
+        import tensorboard  # noqa: F401
+        import torch
+
+        from mcq_gym.learning.folder import RunFolder
+        from mcq_gym.learning.trainer import Trainer
+
+    def say(line: str) -> None:
+        if progress:
+            print(line, file=sys.stderr, flush=True)
+
+    folder, torch_threads = RunFolder(Path(out), plan), torch.get_num_threads()
+    # The network is too small to gain from more, and their number would change its rounding.
+    torch.set_num_threads(1)
+    try:
+        with folder.claimed():
+            return Trainer(plan, folder, threads, say).run()
+    finally:
+        torch.set_num_threads(torch_threads)
