@@ -119,7 +119,8 @@ def check_fits(
     header: PolicyHeader, network: Network | None, scenario: Scenario, *, transfer: bool
 ) -> None:
     """Refuse a policy made for another scenario, or with `transfer` only for other spaces."""
-    trained_on = None if header.scenario is None else from_toml(str(header.scenario))
+    with located("its scenario is damaged: "):
+        trained_on = None if header.scenario is None else from_toml(str(header.scenario))
     same = header.classes == list(scenario.class_names)
     if not transfer and not (same and (trained_on is None or same_system(trained_on, scenario))):
         raise NotApplicable(

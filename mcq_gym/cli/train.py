@@ -16,7 +16,7 @@ def train_command(
     out: Annotated[Path, Option(metavar="DIR", help="A new folder, or a run to resume.")],
     seed: Annotated[int, Option(metavar="S", help="Chooses customers and first weights.")] = 0,
     steps: Annotated[
-        int | None, Option(metavar="N", help="The budget, in PPO steps. Default: 2000000.")
+        int | None, Option(metavar="N", help="The budget, in PPO steps. Default: 3000000.")
     ] = None,
     from_scratch: Annotated[bool, Option("--from-scratch", help="Imitate no rule.")] = False,
     observe: Annotated[

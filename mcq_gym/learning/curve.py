@@ -35,6 +35,7 @@ def draw_curve(path: Path, title: str, progress: Progress) -> None:
 
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axes = figure.add_subplot()
+    axes.set_yscale("symlog", linthresh=0.1, subs=[2, 5])
     heights = [excess(point.cost) for point in progress.curve]
     axes.plot(heights, color="#c5cad3", zorder=2)
     for stage in dict.fromkeys(point.stage for point in progress.curve):
@@ -45,7 +46,6 @@ def draw_curve(path: Path, title: str, progress: Progress) -> None:
     for place, (name, cost) in enumerate(near[:_MOST_RULES]):
         colour = ("#1d2430", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31")[place]
         axes.axhline(excess(cost), color=colour, linestyle="--", linewidth=1, label=name)
-    axes.set_yscale("symlog", linthresh=0.1, subs=[2, 5])
     axes.yaxis.set_major_formatter("{x:+g}%")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.spines[["top", "right"]].set_visible(False)

@@ -8,7 +8,7 @@ from mcq_gym.errors import InputError, one_of, whole_number
 from mcq_gym.learning.trials import Trial
 from mcq_gym.model.scenario import Scenario
 
-DEFAULT_STEPS = 2_000_000
+DEFAULT_STEPS = 3_000_000
 MAX_STEPS = 10**10
 MAX_EVENTS_PER_CYCLE = 1e8
 PAIRS = 16  # in a generation of the search, which also runs the centre half as many times

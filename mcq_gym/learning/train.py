@@ -33,7 +33,7 @@ def train(
         out: A new or empty folder. `benchmark` and `make_agent` then take it as a policy.
         seed: Chooses the customers and the first weights.
         steps: The budget: PPO takes up to this many steps, and the search and the validation
-            grow in proportion. By default, 2,000,000.
+            grow in proportion. By default, 3,000,000.
         from_scratch: Imitate no rule, and keep the network even if a rule is better.
         observe: "full", or "servers" for a network that sees only what the paper's rules do.
         jobs: How many cores to use. By default, all. It never changes the result.

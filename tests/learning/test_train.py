@@ -1,0 +1,189 @@
+"""Whole training runs, on small budgets."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import mcq_gym
+from mcq_gym import InputError
+from mcq_gym.agents.policy_file import read_policy
+from mcq_gym.evaluation.seeds import run_seeds
+from mcq_gym.learning import trainer
+from mcq_gym.learning.folder import RunFolder
+
+SMALL = mcq_gym.load_scenario("small")
+STEPS = 3000
+COMMAND = [sys.executable, "-m", "mcq_gym", "train", "small", "--steps", str(STEPS), "--out"]
+
+
+def train(out, scenario=SMALL, **settings):
+    return mcq_gym.train(scenario, out, **{"steps": STEPS, "progress": False} | settings)
+
+
+def record_of(folder):
+    return json.loads((folder / "run.json").read_text())
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    return train(tmp_path_factory.mktemp("finished"), jobs=1)
+
+
+def stop_after(checkpoints, out, monkeypatch, **settings):
+    save = RunFolder.save_checkpoint
+
+    def save_or_stop(self, model, progress):
+        if len(progress.curve) > checkpoints:
+            raise KeyboardInterrupt
+        save(self, model, progress)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(RunFolder, "save_checkpoint", save_or_stop)
+        train(out, **settings)
+
+
+@pytest.mark.parametrize("from_scratch", [False, True])
+def test_training_beats_every_rule_and_nears_the_optimum(tmp_path, from_scratch):
+    result = train(tmp_path, steps=100_000, from_scratch=from_scratch)
+    assert result.improved and str(result).startswith("Improved on the best rule")
+    measured = mcq_gym.benchmark(SMALL, [tmp_path, "longest-queue", "optimal"])
+    assert sum(measured.difference(0, "longest-queue")) < 0
+    assert measured.difference(0, "optimal").mean < 0.005 * 17.20254
+    assert read_policy(tmp_path)[0].started_from == (None if from_scratch else "longest-queue")
+
+
+def test_the_folder_holds_the_run(finished):
+    folder, record = finished.folder, record_of(finished.folder)
+    assert mcq_gym.load_scenario(folder / "scenario.toml") == SMALL
+    assert (record["format"], record["settings"]["seed"]) == (1, 0)
+    assert record["versions"]["numpy"] == np.__version__
+    assert (folder / "curve.png").read_bytes().startswith(b"\x89PNG")
+    logged = EventAccumulator(str(folder / "tensorboard")).Reload()
+    gaps = [point["cost"] / 9.45325 - 1 for point in record["validation"]["curve"]]
+    assert [e.value for e in logged.Scalars("validation/gap_to_fluid")] == pytest.approx(gaps, 1e-4)
+    assert logged.Scalars("train/value_loss")
+
+
+def test_the_policy_file_chooses_as_the_sb3_model_does(tmp_path):
+    train(tmp_path, "mixed", from_scratch=True)
+    model = MaskablePPO.load(tmp_path / "model.zip")
+    envs = gym.make_vec("mcq_gym/Mixed-v0", 200)
+    agent, seen = mcq_gym.make_agent(tmp_path, envs), set()
+    observations, infos = envs.reset(seed=0)
+    for _ in range(20):
+        masks = infos["action_mask"]
+        actions, _ = model.predict(observations, action_masks=masks, deterministic=True)
+        assert np.array_equal(agent.predict(observations, action_masks=masks)[0], actions)
+        seen |= set(actions)
+        observations, *_, infos = envs.step(actions)
+    assert len(seen) > 1
+
+
+@pytest.mark.parametrize("checkpoints", [0, 2, 7])
+def test_a_resumed_run_ends_as_an_unbroken_one(finished, tmp_path, monkeypatch, checkpoints):
+    stop_after(checkpoints, tmp_path, monkeypatch, jobs=2)
+    assert record_of(tmp_path)["result"] is None
+    assert train(tmp_path, jobs=3) == replace(finished, folder=tmp_path)
+    assert record_of(tmp_path) == record_of(finished.folder)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
+def test_the_command_resumes_after_a_signal(finished, tmp_path, sent, capsys):
+    with subprocess.Popen([*COMMAND, tmp_path], stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if "PPO" in line)
+        process.send_signal(signal.SIGSTOP)
+        try:
+            with pytest.raises(InputError, match="another process is training"):
+                train(tmp_path)
+        finally:
+            process.send_signal(sent)
+            process.send_signal(signal.SIGCONT)
+        said = process.stderr.read()
+    if sent == signal.SIGINT:
+        assert process.returncode == 130
+        assert "resumes" in said and "Traceback" not in said
+    mcq_gym.make_agent(tmp_path, SMALL)
+    assert train(tmp_path, progress=True).cost == finished.cost
+    assert "resuming after checkpoint" in capsys.readouterr().err
+
+
+def test_a_stored_run_of_format_1_resumes(tmp_path, capsys):
+    folder = shutil.copytree(Path(__file__).with_name("unfinished.format-1"), tmp_path / "run")
+    assert train(folder, progress=True).cost < 19
+    assert "resuming after checkpoint 7" in capsys.readouterr().err
+
+
+def test_used_folders_are_left_alone(finished, tmp_path, monkeypatch):
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes" / "thesis.txt").write_text("mine")
+    stop_after(1, tmp_path / "stopped", monkeypatch)
+    before = contents(tmp_path), contents(finished.folder)
+    for out, settings, message in [
+        (finished.folder, {}, "already holds a finished run"),
+        (tmp_path / "notes", {}, "is not empty"),
+        (tmp_path / "notes" / "thesis.txt", {}, "cannot use it as a folder"),
+        (tmp_path / "stopped", {"seed": 1}, "with seed 0, not 1"),
+        (tmp_path / "stopped", {"scenario": "mixed"}, "on another scenario"),
+        (tmp_path / "new", {"steps": 0}, "steps must be at least 1"),
+        (tmp_path / "new", {"observe": "queues"}, "unknown observe"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            train(out, **settings)
+    assert (contents(tmp_path), contents(finished.folder)) == before
+    for name in ("model.zip", "run.json"):
+        (tmp_path / "stopped" / name).write_text("{")
+        with pytest.raises(InputError, match=f"{name} is damaged"):
+            train(tmp_path / "stopped")
+
+
+def test_a_network_that_is_worse_gives_way_to_the_rule(tmp_path, monkeypatch):
+    monkeypatch.setattr(trainer, "imitate", lambda *_: None)
+    result = train(tmp_path, "mixed", steps=1)
+    assert result.policy_is_rule and not result.improved
+    assert str(result).startswith("Nothing improved")
+    kept, rule = mcq_gym.benchmark("mixed", [tmp_path, result.rule], runs=2, horizon=50)
+    assert kept.cost == rule.cost
+
+
+def test_one_class_leaves_nothing_to_learn(tmp_path):
+    lone = replace(SMALL, classes=SMALL.classes[:1])
+    assert str(train(tmp_path, lone)).startswith("Nothing to learn")
+    assert mcq_gym.benchmark(lone, [tmp_path], runs=2, horizon=50)[0].cost > 0
+
+
+def test_a_schedule_with_python_costs_trains_on_servers_alone(tmp_path):
+    hasty = replace(SMALL.classes[0], holding_cost=lambda queue: queue**1.5)
+    shifts = replace(SMALL, classes=[hasty, SMALL.classes[1]], servers=[7, 4], period=10)
+    result = train(tmp_path, shifts, observe="servers", from_scratch=True)
+    assert mcq_gym.make_agent(tmp_path, shifts).observe == "servers"
+    assert mcq_gym.make_agent(result.rule, shifts).observe == "servers"
+
+
+def test_selection_and_measurement_share_no_seed():
+    purposes = "benchmark", "validation", "confirmation"
+    seeds = np.concatenate([run_seeds(s, 1000, purpose) for purpose in purposes for s in (0, 1)])
+    assert len(set(seeds)) == len(seeds)
+
+
+def test_without_the_extra_the_command_says_how_to_install_it(tmp_path):
+    program = "import sys; sys.modules['torch'] = None; from mcq_gym.cli.main import main; main()"
+    command = [sys.executable, "-c", program, "train", "small", "--out", tmp_path / "run"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 2
+    assert 'pip install ".[train]"' in done.stderr and "Traceback" not in done.stderr
+    assert not (tmp_path / "run").exists()

@@ -1,0 +1,45 @@
+"""Train the policies that the package ships, and put them in place.
+
+    python training/shipped_policies.py [NAME ...]
+
+Each is what `mcq-gym train SCENARIO` gives with its defaults. Runs are kept under runs/, so a
+second call goes on where the first stopped. Delete that folder to train afresh.
+"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import mcq_gym
+from mcq_gym.files import atomic_path
+
+ROOT = Path(__file__).parents[1]
+RUNS = ROOT / "runs"
+RECIPES = {name: (name, "full") for name in mcq_gym.list_scenarios()} | {
+    "emergency-department.servers": ("emergency-department", "servers")
+}
+
+
+def trained(name: str, scenario: str | Path, **settings: Any) -> Path:
+    """The folder of a finished run, which is trained or resumed if need be."""
+    folder = RUNS / name
+    record = folder / "run.json"
+    if not (record.exists() and json.loads(record.read_bytes())["result"]):
+        print(f"training {name}", mcq_gym.train(scenario, folder, **settings), sep="\n", flush=True)
+    return folder
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(RECIPES):
+        sys.exit(f"Unknown: {', '.join(sorted(unknown))}. Choose from {', '.join(RECIPES)}.")
+    for name in names or RECIPES:
+        scenario, observe = RECIPES[name]
+        policy = trained(name, scenario, observe=observe) / "policy.npz"
+        shipped = ROOT / "mcq_gym" / "agents" / "policies" / f"{name}.npz"
+        with atomic_path(shipped, overwrite=True) as draft:
+            draft.write_bytes(policy.read_bytes())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
