@@ -1,5 +1,7 @@
 """Fitting the actor to a rule's choices."""
 
+from typing import Any
+
 import torch
 from scipy.optimize import brentq
 from torch import Tensor
@@ -23,18 +25,25 @@ def imitate(actor: ActorCritic, rule: Agent, choices: Choices) -> None:
     wanted = torch.tensor(rule.predict(observations, action_masks=masks)[0])
     features = actor.features(torch.tensor(observations))
     barred = torch.where(torch.tensor(masks), 0.0, -torch.inf)
-    trained = [actor.own, actor.out.weight, actor.out.bias]
-    optimizer = torch.optim.LBFGS(trained, max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
 
-    def loss() -> Tensor:
-        optimizer.zero_grad()
-        total = cross_entropy(actor.scores(features) + barred, wanted)
-        total = total + _OWN_PENALTY * (actor.own.square().sum() + actor.out.bias.square().sum())
-        total = total + _OUT_PENALTY * actor.out.weight.square().sum()
-        total.backward(inputs=trained)
-        return total
+    def fit(trained: list[Any]) -> None:
+        optimizer = torch.optim.LBFGS(trained, max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
 
-    optimizer.step(loss)
+        def loss() -> Tensor:
+            optimizer.zero_grad()
+            own = actor.own.square().sum() + actor.out.bias.square().sum()
+            penalty = _OWN_PENALTY * own + _OUT_PENALTY * actor.out.weight.square().sum()
+            total = cross_entropy(actor.scores(features) + barred, wanted) + penalty
+            total.backward(inputs=trained)
+            return total
+
+        optimizer.step(loss)
+
+    # The biases alone can copy a fixed order, and then hold in states that the sample lacks.
+    last_layer = [actor.out.bias, actor.own, actor.out.weight]
+    fit(last_layer[:1])
+    if not torch.equal((actor.scores(features) + barred).argmax(dim=1), wanted):
+        fit(last_layer)
     with torch.no_grad():
         scores = actor.scores(features)
 
@@ -43,5 +52,5 @@ def imitate(actor: ActorCritic, rule: Agent, choices: Choices) -> None:
             return float(chances.amax(dim=1).mean()) - _CONFIDENCE
 
         factor = brentq(excess, 0, 1) if excess(1) > 0 else 1.0
-        for parameter in trained:
+        for parameter in last_layer:
             parameter *= factor
