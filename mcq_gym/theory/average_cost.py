@@ -12,6 +12,8 @@ from mcq_gym.theory.chain import Chain
 _TOLERANCE = 1e-8
 _OVERHEAD = 5_000
 """The fixed cost of one product with a matrix, in states."""
+_THIN = 3  # the most states across a chain, for each one along it, that are worth factorising
+_MOST_FILL = 6e6  # keeps the factors under half a gigabyte
 
 
 class OutOfWork(Exception):
@@ -66,18 +68,26 @@ class _Equations:
 
     def __init__(self, chain: Chain, shares: Floats, budget: Budget) -> None:
         self._generator, self._budget = chain.generator(shares), budget
-        self._exit_rate, self._size = chain.exit_rate, len(chain.cost)
-        self.anchor = 1 / chain.time_scale
+        self.anchor, self._size = 1 / chain.time_scale, len(chain.cost)
+        # Without arrivals, the empty state is never left.
+        self._exit_rate = np.where(chain.exit_rate > 0, chain.exit_rate, self.anchor)
         budget.spend(20 * self._size)
         # A long, thin chain is slow to iterate on and cheap to factorise.
         self._factors = None
         length = max(chain.limits.max(), chain.busy.max()) + 1
-        if self._size / length < 2 * np.sqrt(length):
-            budget.spend(200 * self._size)
+        width = self._size / length
+        if width < _THIN * length and self._size * np.sqrt(width) < _MOST_FILL:
+            budget.spend((50 + 3 * width) * self._size)
             shift = 1e-9 * self.anchor * sparse.eye_array(self._size) + sparse.diags_array(
                 1e-12 * chain.exit_rate
             )
-            self._factors = linalg.splu((shift - self._generator).tocsc())
+            # The diagonal dominates, so no pivoting is needed, and that keeps the factors sparse.
+            self._factors = linalg.splu(
+                (shift - self._generator).tocsc(),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": True},
+            )
 
     def times(self, values: Floats) -> Floats:
         self._budget.spend(self._size)
@@ -95,6 +105,7 @@ class _Equations:
         def roughly(residual: Floats) -> Floats:
             if self._factors is None:
                 return residual / self._exit_rate
+            self._budget.spend(self._factors.nnz / 6)
             return self._factors.solve(residual, "T" if transposed else "N")
 
         shape, size = (self._size, self._size), np.abs(target).max()

@@ -56,8 +56,8 @@ class Chain:
 
     Attributes:
         limits: The longest queue of each class.
-        charges: By class, the price of an arrival turned away. It is about what they would have
-            cost, so that the optimum gains nothing by keeping a queue at its limit.
+        charges: [set of queues, class], the price of an arrival turned away. It is about what they
+            would have cost, so that the optimum gains nothing by keeping a queue at its limit.
         busy, queue: [state, class].
         cost: The cost per unit time in each state.
         exit_rate: The rate of leaving each state, which no choice affects.
@@ -91,8 +91,9 @@ class Chain:
 
         turned_away = scenario.arrival_rates[0] * (lines.points == limits)
         leaving = lines.points * np.array([patience_rate(c) for c in classes])
-        self.charges = np.array([_charge(*each) for each in zip(classes, limits, strict=True)])
-        cost = leaving @ [c.abandon_penalty for c in classes] + turned_away @ self.charges
+        self.charges = _charges(scenario, limits, lines.points)
+        cost = leaving @ [c.abandon_penalty for c in classes]
+        cost += (turned_away * self.charges).sum(axis=1)
         for c, queue, limit in zip(classes, lines.points.T, limits, strict=True):
             cost += c.holding_cost(np.arange(limit + 1))[queue]
         self.cost: Floats = cost[line]
@@ -122,15 +123,27 @@ class Chain:
     def extend(self, values: Floats, larger: "Chain") -> Floats:
         """A guess at the values of a chain with longer queues."""
         within = np.minimum(larger.queue, self.limits)
-        nearest = self._first[self._pools.place(larger.busy)] + self._lines.place(within)
-        return values[nearest] + (larger.queue - within) @ self.charges
+        line = self._lines.place(within)
+        nearest = self._first[self._pools.place(larger.busy)] + line
+        return values[nearest] + ((larger.queue - within) * self.charges[line]).sum(axis=1)
 
 
-def _charge(c: CustomerClass, limit: int) -> float:
-    """The cost of one more in a full queue, until they leave or a single server has cleared it."""
-    holding = float(c.holding_cost(limit + 1) - c.holding_cost(limit))
-    ending = max(patience_rate(c), c.service.rate / (limit + 1))
-    return (holding + patience_rate(c) * c.abandon_penalty) / ending
+def _charges(scenario: Scenario, limits: Indices, queues: Indices) -> Floats:
+    """The cost of one more in a full queue, until they leave or a single server has cleared it.
+
+    Where nobody abandons, it lasts instead until the spare servers have cleared every queue.
+    """
+    classes = scenario.classes
+    holding = np.array(
+        [c.holding_cost(k + 1) - c.holding_cost(k) for c, k in zip(classes, limits, strict=True)]
+    )
+    leaving = np.array([patience_rate(c) for c in classes])
+    service = np.array([c.service.rate for c in classes])
+    if not leaving.any():
+        spare = scenario.server_counts[0] - scenario.loads[0].sum()
+        return np.outer((queues + 1) @ (1 / service) / spare, holding)
+    rate = holding + leaving * [c.abandon_penalty for c in classes]
+    return np.broadcast_to(rate / np.maximum(leaving, service / (limits + 1)), queues.shape)
 
 
 def _matrix(rates: Floats, targets: Indices, columns: int) -> sparse.csr_array:

@@ -1,7 +1,7 @@
 """The true optimum of a small Markovian scenario, and the exact cost of a rule on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -124,10 +124,13 @@ def _settle(
     chain = Chain(scenario, np.where(arriving, fluid + 2 * np.sqrt(fluid) + 5, 1).astype(np.intp))
     values, previous = chain.cost * chain.time_scale, np.inf
     while True:
+        work_left = budget.sweeps
         try:
             average = average_cost(chain, _allowed_shares(chain, shares), values, budget)
         except OutOfWork:
             raise too_large(f"its {len(chain.cost):,} states take too long to solve") from None
+        if not arriving.any():
+            return chain, replace(average, cost=0.0), 0.0
         lengths = [np.bincount(queue, average.occupancy).astype(float) for queue in chain.queue.T]
         crowded = np.array([share[-1] for share in lengths]) * _limit_matters(scenario, chain)
         error = abs(average.cost - previous)
@@ -141,6 +144,12 @@ def _settle(
         limits = _longer_limits(scenario, lengths)
         name = shown(scenario.classes[crowded.argmax()].name)
         check_size(limits, f", as the queue of class {name} grows long")
+        states = count_states(servers, limits)
+        # Work grows with the states and the longest queue, and a crowded chain is two from the end.
+        growth = states / len(chain.cost) * np.sqrt(limits.max() / chain.limits.max())
+        chains = 2 if crowded.max() > 100 * _TOLERANCE else 1
+        if 0.75 * (work_left - budget.sweeps) * growth * chains > budget.sweeps:
+            raise too_large(f"its {states:,} states would take too long to solve")
         larger = Chain(scenario, limits)
         chain, values, previous = larger, chain.extend(average.values, larger), average.cost
 

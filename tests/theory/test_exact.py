@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -126,6 +127,26 @@ def test_the_c_mu_rule_is_optimal_without_abandonment():
     # Mean times in the system of 2 and 6 make queues of 0.2 and 3.
     assert m.solve_exact(scenario).cost == pytest.approx(2 * 0.2 + 3, rel=2e-6)
     assert m.exact_cost(scenario, "priority", order=["b"]) == pytest.approx(2 * 2 + 1.2, rel=2e-6)
+
+
+def test_a_busy_priority_queue_without_abandonment_is_cheap_and_has_its_closed_form():
+    scenario = system(5, kind("a", 2, None), kind("b", 2.5, None, 2))
+    all_busy = 4.5**5 / math.factorial(5) / (1 - 0.9)
+    erlang_c = all_busy / (all_busy + sum(4.5**k / math.factorial(k) for k in range(5)))
+    # Both queues hold C ρ / (1 − ρ) together, and "b", served first, holds C of that.
+    assert exact.exact_is_cheap(scenario)
+    assert m.solve_exact(scenario).cost == pytest.approx(9 * erlang_c + erlang_c, rel=2e-6)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_no_arrivals_cost_nothing(classes):
+    assert m.solve_exact(system(3, *(kind(f"c{i}", 0, 1) for i in range(classes)))).cost == 0
+
+
+def test_a_chain_that_would_outlast_the_budget_is_never_started(monkeypatch):
+    monkeypatch.setattr(exact, "_SWEEPS", 50)
+    with pytest.raises(m.InputError, match="states would take too long"):
+        m.solve_exact(system(3, *(kind(name, 0.9, None, 1 + i) for i, name in enumerate("abc"))))
 
 
 def test_two_classes_with_twenty_servers():
