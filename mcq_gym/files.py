@@ -2,9 +2,10 @@
 
 import codecs
 import os
+import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mcq_gym.errors import InputError, printable
@@ -22,23 +23,39 @@ _MARKS = (
 
 def decode(raw: bytes) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending as LF."""
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not encodings:
-        even, odd = raw[0:400:2], raw[1:400:2]
-        if odd.count(0) > len(odd) / 2:
-            encodings = ["utf-16-le"]
-        elif even.count(0) > len(even) / 2:
-            encodings = ["utf-16-be"]
-        else:
-            encodings = ["utf-8", "cp1252"]
-    for encoding in encodings:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
+    with suppress(UnicodeDecodeError):
+        wide = _wide_encoding(raw)
+        text = raw.decode(wide) if wide else _decode_narrow(raw)
         if "\0" not in text:
             return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    for name, high in (("utf-16-le", raw[1:400:2]), ("utf-16-be", raw[0:400:2])):
+        if high.count(0) > len(high) / 2:
+            return name
+    return None
+
+
+def _decode_narrow(raw: bytes) -> str:
+    """UTF-8 with any stray bytes read as Windows-1252, unless they are the rule."""
+    with suppress(UnicodeDecodeError):
+        return raw.decode()
+    valid = raw.decode(errors="ignore")
+    strays = len(raw) - len(valid.encode())
+    beyond_ascii = len(valid) - len(valid.encode("ascii", errors="ignore"))
+    # Windows-1252 is valid UTF-8 now and then by chance, as in "ß“".
+    if beyond_ascii <= strays and not raw.startswith(codecs.BOM_UTF8):
+        return raw.decode("cp1252")
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace"),
+        raw.decode(errors="surrogateescape"),
+    )
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:

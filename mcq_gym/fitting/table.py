@@ -70,7 +70,7 @@ def _on_encoding(raw: bytes) -> tuple[str, ...]:
     """A note if the encoding was a guess, as nothing tells one code page from another."""
     if b"\0" in raw or len(raw.decode(errors="ignore").encode()) == len(raw):
         return ()
-    return ("The file was read as Windows-1252. If names look wrong, save it as UTF-8.",)
+    return ("Some text was read as Windows-1252. If names look wrong, save the file as UTF-8.",)
 
 
 def read_frame(frame: Any, given: Mapping[str, str]) -> Table:
