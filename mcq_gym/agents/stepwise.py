@@ -19,6 +19,8 @@ from mcq_gym.errors import InputError, located, one_of, printable, shown
 from mcq_gym.model.scenario import Scenario
 
 _MASK_NAMES = ("mask", "masks", "action_mask", "action_masks")
+_PLAIN_POLICIES = ("stable_baselines3.common.policies", "sb3_contrib.common.maskable.policies")
+_WAY_TO_ACTION = ("predict", "_predict", "get_distribution", "_get_action_dist_from_latent")
 
 
 class StepwiseAgent(Agent):
@@ -122,17 +124,40 @@ class ModelAgent(StepwiseAgent):
         self._model = getattr(model, "policy", model) if standard else model
         parameters = inspect.signature(self._model.predict).parameters
         self._takes = {"action_masks", "deterministic"} & set(parameters)
+        self._plain = _is_plain_actor(self._model)
 
     def _choose(self, observations: Any, masks: Any) -> Any:
         if self._statistics:
             mean, spread, limit = self._statistics
             observations = np.clip((observations - mean) / spread, -limit, limit).astype(np.float32)
+        if self._plain and np.isfinite(logits := _logits(self._model, observations)).all():
+            allowed = masks if "action_masks" in self._takes else True
+            return np.where(allowed, logits, -np.inf).argmax(axis=1)
         offered = {"action_masks": masks, "deterministic": True}
         answer = self._model.predict(observations, **{key: offered[key] for key in self._takes})
         chosen, memory = answer if isinstance(answer, tuple) else (answer, None)
         if memory is not None:
             raise InputError("a recurrent model cannot be measured: its memory would be lost.")
         return chosen
+
+
+def _is_plain_actor(policy: Any) -> bool:
+    """Whether it is the libraries' own categorical actor, whose choice is its largest logit."""
+    methods = [getattr(policy, name, None) for name in _WAY_TO_ACTION]
+    return all(getattr(method, "__module__", None) in _PLAIN_POLICIES for method in methods) and (
+        type(policy.action_dist).__name__.removeprefix("Maskable") == "CategoricalDistribution"
+    )
+
+
+def _logits(policy: Any, observations: Any) -> Any:
+    """`predict` spends most of its time building and checking distributions around these."""
+    import torch
+
+    if policy.training:
+        policy.set_training_mode(False)
+    with torch.no_grad():
+        features = policy.pi_features_extractor(torch.as_tensor(observations, device=policy.device))
+        return policy.action_net(policy.mlp_extractor.forward_actor(features)).cpu().numpy()
 
 
 def _settings_from_spaces(model: Any, scenario: Scenario) -> dict[str, str]:

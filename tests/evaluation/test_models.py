@@ -53,6 +53,22 @@ def test_a_masked_model_chooses_as_its_own_predict_does():
     assert result[0].costs.tolist() == result[1].costs.tolist()
 
 
+def test_an_unmasked_actor_and_an_altered_one_choose_as_their_own_predict_does(sb3):
+    class Contrary(sb3.common.policies.ActorCriticPolicy):
+        def _get_action_dist_from_latent(self, latent_pi):
+            return self.action_dist.proba_distribution(-self.action_net(latent_pi))
+
+    env = gym.make("mcq_gym/Mixed-v0")
+    env.observation_space.seed(0)
+    seen = np.array([env.observation_space.sample() for _ in range(200)]) % 3
+    for policy in ("MlpPolicy", Contrary):
+        model = sb3.PPO(policy, env, seed=0)
+        own, _ = model.predict(seen, deterministic=True)
+        assert len(set(own)) > 1
+        chosen, _ = make_agent(model, env).predict(seen, action_masks=np.tile([1, 1, 0], (200, 1)))
+        assert chosen.tolist() == own.tolist()
+
+
 def test_a_model_keeps_its_observation_normalisation(sb3):
     envs = sb3.common.vec_env.VecNormalize(mcq_gym.make_sb3_vec_env("small"))
     envs.obs_rms.mean[:], envs.obs_rms.var[:] = 0.7, 0.1
