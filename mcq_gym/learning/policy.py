@@ -28,7 +28,6 @@ class ActorCritic(nn.Module):
     def __init__(self, offsets: list[float], classes: int, per_class: int) -> None:
         super().__init__()
         size = len(offsets)
-        self.latent_dim_pi, self.latent_dim_vf = classes, _CRITIC_WIDTH
         self.register_buffer("offsets", torch.tensor(offsets))
         self.register_buffer("mean", torch.zeros(2 * size))
         self.register_buffer("spread", torch.ones(2 * size))
