@@ -95,7 +95,7 @@ def _clock_seconds(match: re.Match[str], stated: str | None) -> float:
 
 def _worded_seconds(text: str) -> float:
     """The length of "90 s", "1 min 30 s" or "PT1M30S"."""
-    text = text.removeprefix("pt")
+    text = re.sub("^p(?:0d)?t", "", text)
     if not text or _AMOUNT.sub("", text):
         return math.nan
     return sum(

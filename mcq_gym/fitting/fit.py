@@ -30,6 +30,8 @@ from mcq_gym.model.scenario import MAX_SERVERS, CustomerClass, Scenario
 _MINUTES_IN_DAY = 1_440
 # Seeing no abandonment where this many were due has a chance of 5%.
 _DUE_TO_ABANDON = 3
+# One service that outweighs all the others is likely a record that was never closed.
+_MANY_SERVICES = 50
 
 
 def fit(
@@ -140,6 +142,11 @@ def _fit_services(log: Log, notes: list[str]) -> list[Distribution]:
             times = log.service[positive]
         elif len(times) < MIN_FOR_SHAPE:
             notes.append(f"{shown(name)} has too few services ({len(times)}) to fit a shape.")
+        elif len(times) >= _MANY_SERVICES and times.max() > times.sum() / 2:
+            notes.append(
+                f"One service of {shown(name)} lasts {times.max():,.10g}, which is longer than all "
+                "its others together. If that is an error, delete the row: it inflates the load."
+            )
         fitted.append(fit_service(times, step))
     return fitted
 

@@ -29,6 +29,7 @@ _CLOCK = re.compile(
     r"(\d\d?):([0-5]?\d)(?::([0-5]?\d(?:[.,]\d+)?))?(?!\d) ?(?:([ap])\.?m\.?)? ?"
     r"(z\b|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?"
 )
+_DOTTED = re.compile(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)(?![\d:])")  # 9.30.00, after a date
 _COMPACT = re.compile(r"^((?:19|20)\d{6})[t ]?(\d\d)(\d\d)(\d\d)(?!\d)")
 
 
@@ -135,7 +136,7 @@ def _split(cell: str, dates: dict[str, int]) -> tuple[int, float, float]:
             offset = math.nan if ahead is None else ahead.total_seconds()
             return dates.setdefault(cell[:10], len(dates)), clock, offset
     text = _COMPACT.sub(r"\1 \2:\3:\4", plain(cell).lower())
-    match = _CLOCK.search(text)
+    match = _CLOCK.search(text) or _CLOCK.search(text := _DOTTED.sub(r"\1:\2:\3", text))
     if match is None:
         return dates.setdefault(text, len(dates)), math.nan, math.nan
     hours, minutes, seconds, half, utc, sign, offset_hours, offset_minutes = match.groups()

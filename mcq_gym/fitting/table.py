@@ -192,7 +192,11 @@ def _read_rows(header: list[str], rows: Iterable[Row], given: Mapping[str, str])
         (place, {}, array("i")) for place in places.values()
     ]
     width, count, overlong = len(header), 0, 0
+    # Exports that were joined end to end repeat the header, the first name after a byte-order mark.
+    names, last = header[1:], max(places.values())
     for row in rows:
+        if len(row) > last and row[last] == header[last] and list(map(_text, row[1:])) == names:
+            continue
         if len(row) > width and _is_filled(row[width:]):
             overlong += 1
         elif count == 0 and _holds_units(row):

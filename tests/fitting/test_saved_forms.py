@@ -90,6 +90,10 @@ FORMS = {
     "day first": dated("%d.%m.%Y %H:%M:%S"),
     "month first": dated("%m/%d/%y %I:%M:%S %p"),
     "month by name": dated("%a, %d %b %Y %H:%M:%S GMT"),
+    "times with dots": dated("%d-%b-%y %I.%M.%S.000000 %p"),
+    "dates and times with dots": dated("%d.%m.%Y %H.%M.%S"),
+    "exports joined": [*ROWS[:40], ["\ufeff" + HEADER[0], *HEADER[1:]], *ROWS[40:], HEADER],
+    "durations as pandas' isoformat": rows_of(length=lambda s: f"P0DT0H{s // 60:.0f}M{s % 60:g}S"),
     "compact": dated("%Y%m%dT%H%M%S"),
     "compact and day first": dated("%d%m%Y %H:%M:%S"),
     "zulu": dated("%Y-%m-%dT%H:%M:%S.000Z"),
@@ -152,6 +156,13 @@ def test_a_saved_form_equals_the_clean_log(form, saved, clean):
 def test_a_guess_is_noted(form, note, saved, clean):
     assert note in str(mcq_gym.fit(saved(FORMS[form])).notes)
     assert note not in str(clean.notes)
+
+
+def test_a_service_that_was_never_closed_is_noted(saved, clean):
+    row = next(row for row in ROWS if row[3] == "served")
+    result = mcq_gym.fit(saved([*ROWS, [*row[:4], 9_999_999]]), servers=5_000)
+    assert "lasts 9,999,999" in str(result.notes)
+    assert "lasts" not in str(clean.notes)
 
 
 @pytest.mark.parametrize("typed", [False, True])
