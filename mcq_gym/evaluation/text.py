@@ -35,8 +35,14 @@ def figure(value: float, like: float | None = None, *, digits: int = 4, sign: st
 
 
 def column(values: Collection[float], digits: int = 4) -> list[str]:
-    """Figures with the same decimals, set by the largest finite one."""
-    size = max(filter(math.isfinite, values), default=0.0)
+    """Figures with the same decimals, set by the largest finite one.
+
+    A starved class is huge, so beside it the small ones still get up to two decimals.
+    """
+    sizes = [v for v in values if 0 < v < math.inf]
+    size = max(sizes, default=0.0)
+    if size < 1e9:
+        size = min(size, max(min(sizes, default=0.0), 0.1) * 10 ** (digits - 2))
     return [figure(v, size if math.isfinite(v) else None, digits=digits) for v in values]
 
 

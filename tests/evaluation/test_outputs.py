@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from mcq_gym import CustomerClass, Exponential, InputError, PowerCost, Scenario, benchmark
 from mcq_gym.cli.main import app
-from mcq_gym.evaluation.text import figure
+from mcq_gym.evaluation.text import column, figure
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::mcq_gym.evaluation.drift.DriftWarning")
 
@@ -142,6 +142,12 @@ def test_nothing_is_overwritten_unasked(result, tmp_path):
         with pytest.raises(InputError, match="already exists"):
             write(tmp_path / "mine")
     assert (tmp_path / "mine").read_text() == "mine"
+
+
+def test_a_huge_figure_does_not_round_the_rest_of_its_column_to_nothing():
+    assert column([19579.2, 0.277, 0]) == ["19,579.20", "0.28", "0.00"]
+    assert column([19579.2, 500.4]) == ["19,579", "500"]
+    assert column([1.349, 0.0001]) == ["1.349", "0.000"]
 
 
 def test_a_printed_figure_is_close_to_its_value_at_any_size():
