@@ -12,7 +12,13 @@ from mcq_gym.agents.base import Agent, NotApplicable
 from mcq_gym.agents.compiled import RuleAgent
 from mcq_gym.agents.index import index
 from mcq_gym.agents.network import NetworkAgent
-from mcq_gym.agents.policy_file import SHIPPED, check_fits, read_policy, same_system
+from mcq_gym.agents.policy_file import (
+    SHIPPED,
+    check_fits,
+    first_difference,
+    read_policy,
+    same_system,
+)
 from mcq_gym.agents.stepwise import FunctionAgent, ModelAgent
 from mcq_gym.errors import InputError, located, printable, shown, unknown
 from mcq_gym.files import PathLike
@@ -69,7 +75,8 @@ def make_agent(policy: Any, env: Any, *, name: str | None = None, **options: Any
         if not same_system(policy.scenario, scenario):
             raise InputError(
                 f"agent {shown(policy.name)} was made for {shown(policy.scenario.name)}, which "
-                f"differs from this scenario, {shown(scenario.name)}."
+                f"differs from this scenario, {shown(scenario.name)}, in "
+                f"{first_difference(policy.scenario, scenario)}."
             )
         agent = copy.copy(policy) if name else policy
     elif isinstance(policy, str | os.PathLike):

@@ -57,6 +57,19 @@ def same_system(first: Scenario, second: Scenario) -> bool:
     return replace(first, name=second.name, description=second.description) == second
 
 
+def first_difference(first: Scenario, second: Scenario) -> str:
+    """Where two systems differ, as their names may well be the same."""
+    if first.class_names == second.class_names:
+        for key in ("servers", "period"):
+            if getattr(first, key) != getattr(second, key):
+                return f"its {key}"
+        for one, other in zip(first.classes, second.classes, strict=True):
+            for key in one.__dataclass_fields__:
+                if getattr(one, key) != getattr(other, key):
+                    return f"the {key} of class {shown(one.name)}"
+    return "its classes"
+
+
 def write_policy(path: PathLike, header: PolicyHeader, network: Network | None) -> None:
     text = json.dumps({"format": FORMAT} | asdict(header))
     arrays = {"header": np.frombuffer(text.encode(), np.uint8)}
@@ -109,7 +122,9 @@ def _parse(raw: io.BytesIO) -> tuple[PolicyHeader, Network | None]:
         header = PolicyHeader(**fields)
         if header.rule is not None:
             return header, None
-        network = Network(*(arrays[name].astype(np.float32) for name in Network._fields))
+        with np.errstate(over="ignore"):
+            parts = [arrays[key].astype(np.float32, casting="same_kind") for key in Network._fields]
+    network = Network(*parts)
     if not all(np.isfinite(array).all() for array in network) or (network.offsets <= 0).any():
         raise InputError(f"{_DAMAGED}: some weights are out of range.")
     return header, network
@@ -123,10 +138,11 @@ def check_fits(
         trained_on = None if header.scenario is None else from_toml(str(header.scenario))
     same = header.classes == list(scenario.class_names)
     if not transfer and not (same and (trained_on is None or same_system(trained_on, scenario))):
+        name = shown(trained_on.name) if trained_on else "a scenario"
+        place = first_difference(trained_on, scenario) if trained_on else "its classes"
         raise NotApplicable(
-            f"it was trained on {shown(trained_on.name) if trained_on else 'other classes'}, which "
-            f"differs from this scenario, {shown(scenario.name)}. Train on this one, or try it "
-            "anyway with make_agent(..., transfer=True)."
+            f"it was trained on {name}, which differs from this scenario, {shown(scenario.name)}, "
+            f"in {place}. Train on this one, or try it anyway with make_agent(..., transfer=True)."
         )
     if network is None:
         return

@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -116,6 +117,19 @@ def test_a_policy_for_another_scenario_is_refused_unless_transferred(tmp_path):
         mcq_gym.make_agent(path, "small", transfer=True)
     with pytest.raises(InputError, match="no learned policy is shipped"):
         mcq_gym.make_agent("learned", SMALL.scaled(2))
+
+
+def test_a_refusal_says_what_was_edited_since_training():
+    hasty, patient = SMALL.classes
+    dearer = [hasty, replace(patient, abandon_penalty=99)]
+    for changes, place in [
+        ({"servers": 7}, "in its servers"),
+        ({"classes": dearer}, 'in the abandon_penalty of class "patient"'),
+        ({"classes": [patient, hasty]}, "in its classes"),
+    ]:
+        for policy in (STORED, mcq_gym.make_agent("gcmu", SMALL)):
+            with pytest.raises(InputError, match=place):
+                mcq_gym.make_agent(policy, replace(SMALL, **changes))
 
 
 def test_damage_is_refused_or_changes_nothing(tmp_path):
