@@ -37,11 +37,12 @@ def draw_curve(path: Path, title: str, progress: Progress) -> None:
     axes = figure.add_subplot()
     axes.set_yscale("symlog", linthresh=0.1, subs=[2, 5])
     heights = [excess(point.cost) for point in progress.curve]
-    axes.plot(heights, color="#c5cad3", zorder=2)
+    numbers = np.arange(1, len(heights) + 1)  # as the terminal counts them
+    axes.plot(numbers, heights, color="#c5cad3", zorder=2)
     for stage in dict.fromkeys(point.stage for point in progress.curve):
         rounds = [place for place, point in enumerate(progress.curve) if point.stage == stage]
         colour = _STAGE_COLOURS.get(stage, _SEARCH_COLOUR)
-        axes.scatter(rounds, np.take(heights, rounds), color=colour, label=stage, zorder=3)
+        axes.scatter(numbers[rounds], np.take(heights, rounds), color=colour, label=stage, zorder=3)
     near = [(name, cost) for name, cost in progress.rules.items() if cost <= _OFF_SCALE * best]
     for place, (name, cost) in enumerate(near[:_MOST_RULES]):
         colour = ("#1d2430", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31")[place]

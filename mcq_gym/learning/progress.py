@@ -70,12 +70,14 @@ class TrainingResult:
         if self.cost is None:
             verdict = "Nothing to learn: no choice arose, or none has a cost."
         else:
-            change, margin = self.cost / self.rule_cost - 1, self.difference_ci / self.rule_cost
+            # A cost that is rare enough may not arise at all on the new customers.
+            whole, form = (self.rule_cost, ".2%") if self.rule_cost else (1, ".3g")
+            change, margin = (self.cost - self.rule_cost) / whole, self.difference_ci / whole
             verdict = (
                 f"{'Improved' if self.improved else 'Nothing improved'} on the best rule, "
                 f"{self.rule}. On new customers the network costs "
                 f"{cost_text(self.cost, self.fluid_cost)} and the rule "
-                f"{cost_text(self.rule_cost, self.fluid_cost)}: {change:+.2%} ± {margin:.2%}."
+                f"{cost_text(self.rule_cost, self.fluid_cost)}: {change:+{form}} ± {margin:{form}}."
             )
         kept = f"the rule {self.rule}" if self.policy_is_rule else "the network"
         return f"{paragraph(verdict)}\nThe policy in {printable(self.folder)} is {kept}."

@@ -109,7 +109,7 @@ class Trainer:
         """Only the rules that see no more than the network will."""
         rules = applicable_rules(self.plan.scenario)
         fair = [rule for rule in rules if self.plan.observe in ("full", rule.observe)]
-        self.say(f"ranking {len(fair)} rules")
+        self.say(f"ranking {len(fair)} rule{'s' * (len(fair) > 1)}")
         costs = {rule.name: self._validate(rule) for rule in fair}
         if math.isinf(min(costs.values())):
             raise InputError("the queues pass the engine's limit under every rule. Add servers.")

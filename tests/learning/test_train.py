@@ -160,6 +160,11 @@ def test_a_network_that_is_worse_gives_way_to_the_rule(tmp_path, monkeypatch):
     assert kept.cost == rule.cost
 
 
+def test_a_rule_that_cost_nothing_on_new_customers_has_an_absolute_difference(finished):
+    result = replace(finished, rule_cost=0.0, cost=0.002, difference_ci=0.004)
+    assert "+0.002 ± 0.004." in " ".join(str(result).split())
+
+
 def test_one_class_leaves_nothing_to_learn(tmp_path):
     lone = replace(SMALL, classes=SMALL.classes[:1])
     assert str(train(tmp_path, lone)).startswith("Nothing to learn")
