@@ -142,7 +142,8 @@ def check_fits(
         place = first_difference(trained_on, scenario) if trained_on else "its classes"
         raise NotApplicable(
             f"it was trained on {name}, which differs from this scenario, {shown(scenario.name)}, "
-            f"in {place}. Train on this one, or try it anyway with make_agent(..., transfer=True)."
+            f"in {place}. Train on this one, or try it anyway in Python with "
+            "make_agent(..., transfer=True)."
         )
     if network is None:
         return

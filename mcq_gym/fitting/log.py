@@ -16,6 +16,7 @@ from mcq_gym.model.distributions import Floats
 from mcq_gym.model.scenario import MAX_CLASSES
 
 _SINGLE_CLASS = "customers"
+_CHANCE_REPEATS = 0.02  # the share of rows that coarse times may make alike
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,13 @@ def read_log(
         raise InputError(
             f"column {shown(columns['class'].name)} has {count:,} classes, and the limit is "
             f"{MAX_CLASSES}. Merge some, or name another column with --class-column."
+        )
+    alike = [np.diff(part[rows]) == 0 for part in (arrival, kind, wait, service)]
+    repeats = int((np.all(alike, axis=0) & (service[rows][1:] > 0)).sum())
+    if repeats > _CHANCE_REPEATS * len(rows):
+        notes.append(
+            f"{repeats:,} rows repeat another's class and times, and count as customers. If the "
+            "export holds rows twice, remove them: they inflate the rates and the servers."
         )
     if timing.assumed_seconds:
         notes.append("Waits and service times name no unit, and were read as seconds. See --unit.")

@@ -115,3 +115,10 @@ def test_limits_are_enforced(limit, content, message, saved, monkeypatch):
     monkeypatch.setattr(table, limit, 200)
     with pytest.raises(InputError, match=message):
         mcq_gym.fit(saved(content))
+
+
+def test_rows_that_appear_twice_are_noted(saved, clean):
+    notes = mcq_gym.fit(saved([*ROWS, *ROWS[1:]])).notes
+    served = sum(c.arrivals - c.abandoned for c in clean.classes)
+    assert any(note.startswith(f"{served:,} rows repeat") for note in notes)
+    assert not any("repeat" in note for note in clean.notes)
