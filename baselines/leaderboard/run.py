@@ -3,7 +3,7 @@
     python baselines/leaderboard/run.py
 
 The networks that are not shipped are trained first, under runs/, unless they are there already.
-On two cores the training takes about 20 minutes, and the measuring about 8.
+On two cores the training takes about 25 minutes, and the measuring about 15.
 """
 
 import json
@@ -44,11 +44,12 @@ from `benchmark` with seed {seed}, and no training or selection has seen them. E
 
 {summary}
 
-## Scenarios that the trainer was not tuned on
+## Other scenarios
 
-These three are in [baselines/leaderboard/scenarios](../baselines/leaderboard/scenarios).
+These three differ from the built-in ones in size, distributions and costs. They are in
+[baselines/leaderboard/scenarios](../baselines/leaderboard/scenarios).
 
-{unseen}
+{others}
 
 ## Training seeds on the emergency department
 
@@ -169,10 +170,10 @@ def seeds_table(result: Benchmark, runs: dict[str, Path]) -> str:
 
 def main() -> None:
     seeds = seed_runs()
-    unseen = {path: trained(path.stem, path) for path in sorted(HERE.glob("scenarios/*.toml"))}
+    others = {path: trained(path.stem, path) for path in sorted(HERE.glob("scenarios/*.toml"))}
     entries = {name: {"learned": SHIPPED / f"{name}.npz"} for name in mcq_gym.list_scenarios()}
     entries[DEPARTMENT] |= {"learned-servers": SHIPPED / f"{DEPARTMENT}.servers.npz"} | seeds
-    entries |= {str(path): {"learned": folder} for path, folder in unseen.items()}
+    entries |= {str(path): {"learned": folder} for path, folder in others.items()}
     results = {
         source: measure(mcq_gym.load_scenario(source), networks)
         for source, networks in entries.items()
@@ -180,8 +181,8 @@ def main() -> None:
     learned = [(results[source], networks["learned"]) for source, networks in entries.items()]
     page = PAGE.format(
         seed=SEED,
-        summary=summary(learned[: -len(unseen)]),
-        unseen=summary(learned[-len(unseen) :]),
+        summary=summary(learned[: -len(others)]),
+        others=summary(learned[-len(others) :]),
         seeds=seeds_table(results[DEPARTMENT], seeds),
         details="\n\n".join(details(results[source], entries[source]) for source in entries),
     )

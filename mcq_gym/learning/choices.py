@@ -21,6 +21,10 @@ class Choices(NamedTuple):
     masks: Any
     rate: float
 
+    def joined(self, more: "Choices") -> "Choices":
+        observations = np.concatenate([self.observations, more.observations])
+        return Choices(observations, np.concatenate([self.masks, more.masks]), self.rate)
+
 
 def sample_choices(
     agent: Agent,
@@ -33,6 +37,7 @@ def sample_choices(
     Within a burst some actions are random, to show the states beside its path.
     """
     copies = int(np.clip(_EVENTS * trial.repeats / trial.events, 2, _MOST_COPIES))
+    burst = _BURST * (_MOST_COPIES // copies)  # so that a large system gives as many rows
     simulation = Simulation(agent.scenario, copies, observe=observe)
     simulation.reset(random.integers(2**64, size=copies, dtype=np.uint64))
     observations, masks, watched = [], [], 0.0
@@ -40,7 +45,7 @@ def sample_choices(
     for start, end in itertools.pairwise(times):
         agent.drive(simulation, start)
         simulation.run(end)
-        for step in range(_BURST):
+        for step in range(burst):
             if step:
                 simulation.step()
             arrays = simulation.arrays

@@ -29,6 +29,7 @@ from mcq_gym.theory.optimum import solve
 
 _FEWEST_CHOICES = 50
 _SEARCH_ROUNDS = 6
+_FAITHFUL, _MOST_CORRECTIONS = 1.02, 3
 _FINALISTS = 3  # rules so close that validation may have misordered them
 
 
@@ -69,7 +70,7 @@ class Trainer:
             for place in range(len(progress.curve), len(rounds)):
                 stage, generations = rounds[place]
                 if stage == "imitation":
-                    imitate(actor_of(model), teacher, choices)
+                    self._imitate(model, teacher, choices, rule_cost)
                 elif stage == "PPO":
                     ppo.learn(model, self._seed(f"round {place}"))
                     logger.dump(model.num_timesteps)
@@ -114,6 +115,20 @@ class Trainer:
         if math.isinf(min(costs.values())):
             raise InputError("the queues pass the engine's limit under every rule. Add servers.")
         return dict(sorted(costs.items(), key=lambda item: item[1]))
+
+    def _imitate(self, model: MaskablePPO, rule: Agent, choices: Choices, cost: float) -> None:
+        """A copy's small errors can lead it to states that the rule never meets.
+
+        While it costs clearly more, the rule labels the states on the copy's own path too.
+        """
+        actor = actor_of(model)
+        imitate(actor, rule, choices)
+        for _ in range(_MOST_CORRECTIONS):
+            copy = self._agent(actor.export())
+            if self._validate(copy) < _FAITHFUL * cost:
+                return
+            choices = choices.joined(self._sample(copy))
+            imitate(actor, rule, choices)
 
     def _search(self, progress: Progress, generations: list[int]) -> Network:
         weights = progress.search[0] if progress.search else progress.best

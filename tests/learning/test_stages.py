@@ -35,6 +35,12 @@ def test_the_rate_of_choices_is_that_of_the_emergency_department():
     assert choices.rate == pytest.approx(204, rel=0.15)
 
 
+def test_a_large_system_gives_as_large_a_sample():
+    scenario = mcq_gym.load_scenario("emergency-department").scaled(50)
+    _, choices = stage_for(scenario, mcq_gym.make_agent("hybrid", scenario))
+    assert len(choices.masks) == 32_000
+
+
 @pytest.mark.parametrize("name", ["gcmu", "fcfs", "priority"])
 def test_imitation_copies_a_rule_on_states_that_it_has_not_seen(name):
     scenario = mcq_gym.load_scenario("mixed")

@@ -165,6 +165,21 @@ def test_a_rule_that_cost_nothing_on_new_customers_has_an_absolute_difference(fi
     assert "+0.002 ± 0.004." in " ".join(str(result).split())
 
 
+def test_a_copy_that_strays_is_corrected_on_its_own_path(tmp_path, monkeypatch):
+    imitate, samples = trainer.imitate, []
+
+    def fail_at_first(actor, rule, choices):
+        samples.append(len(choices.masks))
+        if len(samples) > 1:
+            imitate(actor, rule, choices)
+
+    monkeypatch.setattr(trainer, "imitate", fail_at_first)
+    train(tmp_path, "mixed", steps=1)
+    validation = record_of(tmp_path)["validation"]
+    assert samples[1] > samples[0]
+    assert validation["curve"][0]["cost"] < 1.02 * min(validation["rules"].values())
+
+
 def test_one_class_leaves_nothing_to_learn(tmp_path):
     lone = replace(SMALL, classes=SMALL.classes[:1])
     assert str(train(tmp_path, lone)).startswith("Nothing to learn")
