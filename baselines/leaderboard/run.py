@@ -40,7 +40,8 @@ from `benchmark` with seed {seed}, and no training or selection has seen them. E
 
 ## The shipped policies
 
-**Bold** marks a gain whose interval is clear of zero.
+**Bold** marks a gain whose interval is clear of zero. Among this many comparisons, one that is only
+just clear may be chance.
 
 {summary}
 

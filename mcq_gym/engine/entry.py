@@ -11,7 +11,7 @@ from mcq_gym.engine.addresses import rule_at, system_at
 from mcq_gym.engine.dispatch import choose, longest_waiting
 from mcq_gym.engine.dynamics import advance, start_empty, total_cost
 from mcq_gym.engine.jit import entry_point, inlined
-from mcq_gym.engine.lookahead import fetch_next_step
+from mcq_gym.engine.lookahead import fetch_customers, fetch_neighbours_and_events
 from mcq_gym.engine.observation import observe
 
 
@@ -26,13 +26,14 @@ def run(system: Any, rule_addresses: Any, first: int, last: int, budget: int, ac
     # Calls go up and down in turn, to begin with the copies that are still in the cache.
     turn = system_at(system, first).clock
     turn.backwards = not turn.backwards
-    start, end, stride = (last - 1, first, -1) if turn.backwards else (first, last - 1, 1)
+    start, stride = (last - 1, -1) if turn.backwards else (first, 1)
     for place in range(last - first):
         copy = start + place * stride
         s = system_at(system, copy)
         if act:
-            if copy != end:
-                fetch_next_step(system_at(system, copy + stride))
+            if place + 2 < last - first:
+                fetch_customers(system_at(system, copy + 2 * stride))
+                fetch_neighbours_and_events(system_at(system, copy + stride))
             _take_action(s)
         if s.clock.status >= state.RUNNING:
             s.clock.status, budget = advance(s, rule, budget)
