@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mcq_gym.agents.base import Agent as Agent
     from mcq_gym.agents.exact_cost import exact_cost as exact_cost
     from mcq_gym.agents.factory import make_agent as make_agent
-    from mcq_gym.envs.sb3 import make_sb3_vec_env as make_sb3_vec_env
+    from mcq_gym.envs.factory import make_sb3_vec_env as make_sb3_vec_env
     from mcq_gym.errors import InputError as InputError
     from mcq_gym.evaluation.benchmark import benchmark as benchmark
     from mcq_gym.fitting.fit import fit as fit
@@ -48,7 +48,7 @@ _PUBLIC = {
     "agents.base": "Agent",
     "agents.exact_cost": "exact_cost",
     "agents.factory": "make_agent",
-    "envs.sb3": "make_sb3_vec_env",
+    "envs.factory": "make_sb3_vec_env",
     "errors": "InputError",
     "evaluation.benchmark": "benchmark",
     "fitting.fit": "fit",

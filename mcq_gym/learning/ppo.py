@@ -8,7 +8,7 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from mcq_gym.engine.observation import Layout
-from mcq_gym.envs.sb3 import make_sb3_vec_env
+from mcq_gym.envs.factory import make_sb3_vec_env
 from mcq_gym.evaluation.settings import event_rate
 from mcq_gym.learning.choices import Choices
 from mcq_gym.learning.plan import Plan
