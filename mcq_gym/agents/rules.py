@@ -17,7 +17,7 @@ from mcq_gym.errors import InputError
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.theory.curves import ClassCurve
 from mcq_gym.theory.optimum import solve
-from mcq_gym.theory.rules import ClassList, class_numbers, cmu_theta_indices
+from mcq_gym.theory.rules import ClassList, class_numbers, cmu_theta_indices, order_by
 
 # The engine's tables stop at 1e300, which leaves a hybrid room above any index.
 _HIGHEST_INDEX, _FIXED_RANK = 1e290, 1e295
@@ -45,9 +45,7 @@ def _in_orders(scenario: Scenario, orders: Sequence[Sequence[int]]) -> RuleAgent
 
 
 def _by_constants(scenario: Scenario, indices: Any) -> RuleAgent:
-    # Rounding must not split a tie.
-    rounded = np.array([float(f"{index:.11e}") for index in indices])
-    return _in_orders(scenario, [np.argsort(-rounded, kind="stable").tolist()])
+    return _in_orders(scenario, [order_by(indices)])
 
 
 def _curve(scenario: Scenario, period: int, kind: int) -> ClassCurve:

@@ -10,7 +10,7 @@ from mcq_gym.model.scenario import Scenario
 from mcq_gym.theory.curves import ClassCurve
 from mcq_gym.theory.optimum import solve
 from mcq_gym.theory.packing import fill
-from mcq_gym.theory.rules import ClassList, class_numbers, cmu_theta_indices
+from mcq_gym.theory.rules import ClassList, class_numbers, cmu_theta_indices, order_by
 
 Priorities = Callable[[Floats], Floats]
 """From busy servers as [class, point], the priority value at each."""
@@ -27,8 +27,7 @@ def priorities(scenario: Scenario, period: int, rule: str, listed: ClassList | N
     if rule == "priority" and listed is None:
         fixed += class_numbers(scenario, solve(scenario).periods[period].best_order)
     elif rule == "cmu-theta":
-        indices = [-float(f"{index:.11e}") for index in cmu_theta_indices(scenario)]
-        fixed += np.argsort(indices, kind="stable").tolist()
+        fixed += order_by(cmu_theta_indices(scenario))
     ranks = np.zeros((len(scenario.classes), 1))
     for place, i in enumerate(dict.fromkeys(fixed)):
         ranks[i] = _FIXED_RANK + len(ranks) - place

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcq_gym.errors import InputError, shown, unknown
 from mcq_gym.model.distributions import Floats, is_listing
@@ -31,6 +32,12 @@ def class_numbers(scenario: Scenario, listed: ClassList) -> list[int]:
         if numbers[-1] in numbers[:-1]:
             raise InputError(f"class {shown(names[numbers[-1]])} is listed twice.")
     return numbers
+
+
+def order_by(indices: ArrayLike) -> list[int]:
+    """The classes from the highest index down. Rounding does not split a tie."""
+    rounded = [-float(f"{index:.11e}") for index in np.asarray(indices, dtype=float)]
+    return np.argsort(rounded, kind="stable").tolist()
 
 
 def cmu_theta_indices(scenario: Scenario) -> Floats:
