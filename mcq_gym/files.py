@@ -1,12 +1,17 @@
 """Reading files as people save them, and writing them without losing anything."""
 
 import codecs
+import json
+import math
 import os
 import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from mcq_gym.errors import InputError, printable
 
@@ -108,3 +113,18 @@ def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
 def write_text(path: PathLike, text: str, *, overwrite: bool) -> None:
     with atomic_path(path, overwrite=overwrite) as draft:
         draft.write_text(text, encoding="utf-8", newline="")
+
+
+def strict_json(data: object) -> str:
+    """JSON with null for what is infinite or undefined."""
+    return json.dumps(_plain(data), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

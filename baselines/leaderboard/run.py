@@ -18,7 +18,7 @@ from mcq_gym.agents.factory import RULES, applicable_rules
 from mcq_gym.agents.policy_file import SHIPPED, read_policy
 from mcq_gym.evaluation.results import Benchmark
 from mcq_gym.evaluation.settings import event_rate
-from mcq_gym.evaluation.text import figure
+from mcq_gym.evaluation.text import figure, rounded
 from mcq_gym.files import write_text
 from mcq_gym.theory.exact import exact_is_cheap
 
@@ -76,7 +76,7 @@ def measure(scenario: mcq_gym.Scenario, networks: dict[str, Path]) -> Benchmark:
     policies |= {"optimal": "optimal"} if exact_is_cheap(scenario) else {}
     time = EVENTS / event_rate(scenario)
     runs = min(math.ceil(time / scenario.cycle), MOST_CYCLES) if scenario.cycle else RUNS
-    horizon = scenario.cycle or float(f"{time / RUNS:.2g}")
+    horizon = scenario.cycle or rounded(time / RUNS, digits=2)
     with warnings.catch_warnings(action="ignore"):  # the page marks them
         return mcq_gym.benchmark(scenario, policies, runs=runs, horizon=horizon, seed=SEED)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcq_gym.errors import InputError, number, whole_number
+from mcq_gym.evaluation.text import rounded
 from mcq_gym.model.scenario import Scenario
 
 MAX_RUNS = 100_000
@@ -55,7 +56,7 @@ def choose_settings(
     horizon = number("horizon", horizon, above=0, at_least=1e-200)
     if warmup is None:
         settled = max(_SHORTEST_WARMUP * scenario.time_scale, horizon / 10)
-        warmup = 0.0 if scenario.cycle else _rounded(min(settled, 0.3 * horizon), digits=2)
+        warmup = 0.0 if scenario.cycle else rounded(min(settled, 0.3 * horizon), digits=2)
     if warmup >= horizon * (1 - 1e-12):
         raise InputError(
             f"warmup ({warmup:g}) must be below horizon ({horizon:g}): each run is measured from "
@@ -82,10 +83,6 @@ def _usual_size(scenario: Scenario, compiled: bool) -> tuple[int, float]:
     else:
         affordable = _EVENTS_PER_POLICY / _USUAL_RUNS / rate / (1 if compiled else 10)
         needed = min(_SHORTEST_HORIZON * scenario.time_scale, _MOST_EVENTS_PER_RUN / rate)
-        horizon, most_runs = _rounded(max(affordable, needed)), _USUAL_RUNS
-    runs = _rounded(_EVENTS_PER_POLICY / (rate * horizon))
+        horizon, most_runs = rounded(max(affordable, needed), digits=1), _USUAL_RUNS
+    runs = rounded(_EVENTS_PER_POLICY / (rate * horizon), digits=1)
     return int(np.clip(runs, _FEWEST_RUNS, most_runs)), horizon
-
-
-def _rounded(value: float, digits: int = 1) -> float:
-    return float(f"{value:.{digits}g}")

@@ -23,6 +23,11 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
 
+def rounded(value: float, digits: int = 4) -> float:
+    """To this many significant digits."""
+    return float(f"{value:.{digits}g}")
+
+
 def figure(value: float, like: float | None = None, *, digits: int = 4, sign: str = "") -> str:
     """`value` with the decimals that give `like` (by default itself) this many digits."""
     if not math.isfinite(value):

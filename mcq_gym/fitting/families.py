@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
+from mcq_gym.evaluation.text import rounded
 from mcq_gym.model.distributions import (
     Deterministic,
     Distribution,
@@ -137,10 +138,6 @@ def _lowest_aic(
     """Each rival has one parameter more than the exponential, which costs it 2."""
     least, best = min(rivals, key=lambda rival: rival[0])
     return tidy(best if least + 2 + _AIC_MARGIN < deviance else exponential)
-
-
-def rounded(value: float, digits: int = 4) -> float:
-    return float(f"{value:.{digits}g}")
 
 
 def parameters(distribution: Any) -> dict[str, float]:

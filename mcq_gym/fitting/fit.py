@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mcq_gym.errors import InputError, located, printable, shown, whole_number
+from mcq_gym.evaluation.text import rounded
 from mcq_gym.fitting.columns import check_roles
 from mcq_gym.fitting.families import (
     MIN_FOR_SHAPE,
     fit_patience,
     fit_service,
     recording_step,
-    rounded,
     tidy,
 )
 from mcq_gym.fitting.labels import Outcome

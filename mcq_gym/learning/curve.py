@@ -20,7 +20,7 @@ _MOST_RULES, _OFF_SCALE = 6, 1.5
 def log_point(logger: Logger, progress: Progress, fluid_cost: float) -> None:
     cost = progress.curve[-1].cost
     logger.record("validation/cost", cost)
-    logger.record("validation/over_best_rule", cost / min(progress.rules.values()) - 1)
+    logger.record("validation/over_best_rule", cost / progress.rule_cost - 1)
     if 0 < fluid_cost < math.inf:
         logger.record("validation/gap_to_fluid", cost / fluid_cost - 1)
     logger.dump(len(progress.curve) - 1)
@@ -28,7 +28,7 @@ def log_point(logger: Logger, progress: Progress, fluid_cost: float) -> None:
 
 def draw_curve(path: Path, title: str, progress: Progress) -> None:
     """Costs over the best rule's, on an axis that is logarithmic away from zero."""
-    best = min(progress.rules.values())
+    best = progress.rule_cost
 
     def excess(cost: float) -> float:
         return 100 * (cost / best - 1)

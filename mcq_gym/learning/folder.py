@@ -18,7 +18,7 @@ from mcq_gym import __version__
 from mcq_gym.agents.network import Network
 from mcq_gym.agents.policy_file import POLICY_NAME, PolicyHeader, toml_if_possible, write_policy
 from mcq_gym.errors import InputError, printable
-from mcq_gym.files import atomic_path, write_text
+from mcq_gym.files import atomic_path, strict_json, write_text
 from mcq_gym.learning.plan import Plan
 from mcq_gym.learning.progress import Point, Progress, TrainingResult
 from mcq_gym.theory.optimum import solve
@@ -110,9 +110,7 @@ class RunFolder:
             "settings": self._settings,
             "versions": self._versions,
         }
-        # Reading it back turns ∞ into null, which strict JSON needs.
-        plain = json.loads(json.dumps(record | outcome), parse_constant=lambda _: None)
-        write_text(self.path / _RECORD, json.dumps(plain, indent=2) + "\n", overwrite=True)
+        write_text(self.path / _RECORD, strict_json(record | outcome) + "\n", overwrite=True)
 
     def save_checkpoint(self, model: MaskablePPO, progress: Progress) -> None:
         """The progress rides inside the model's file, so that one rename replaces both."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mcq_gym.engine.observation import Layout
-from mcq_gym.errors import InputError, one_of, whole_number
+from mcq_gym.errors import InputError, whole_number
 from mcq_gym.learning.trials import Trial
 from mcq_gym.model.scenario import Scenario
 
@@ -33,7 +33,6 @@ class Plan:
     def __post_init__(self) -> None:
         steps = whole_number("steps", self.steps, at_least=1, at_most=MAX_STEPS)
         self.__dict__.update(seed=whole_number("seed", self.seed), steps=steps)
-        one_of("observe", self.observe, ("full", "servers"))
         if self.search.events > MAX_EVENTS_PER_CYCLE:
             raise InputError(
                 f"one cycle of the schedule has about {self.search.events:.0e} events, and the "

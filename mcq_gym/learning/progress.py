@@ -35,6 +35,15 @@ class Progress:
     search: tuple[list[Weights], Weights, Weights] | None = None
 
     @property
+    def rule(self) -> str:
+        """The cheapest rule."""
+        return next(iter(self.rules))
+
+    @property
+    def rule_cost(self) -> float:
+        return self.rules[self.rule]
+
+    @property
     def best_cost(self) -> float:
         return min((point.cost for point in self.curve), default=math.inf)
 

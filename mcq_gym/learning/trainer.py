@@ -43,7 +43,7 @@ class Trainer:
     def run(self) -> TrainingResult:
         plan, saved = self.plan, self.folder.load_checkpoint()
         progress = saved[1] if saved else Progress(self._rank_rules())
-        rule, rule_cost = next(iter(progress.rules.items()))
+        rule, rule_cost = progress.rule, progress.rule_cost
         self.say(f"best rule: {rule}, cost {cost_text(rule_cost, self.fluid_cost)}")
         teacher = make_agent("random" if plan.from_scratch else rule, plan.scenario)
         choices = self._sample(teacher)
@@ -74,9 +74,10 @@ class Trainer:
                 elif stage == "PPO":
                     ppo.learn(model, self._seed(f"round {place}"))
                     logger.dump(model.num_timesteps)
-                network = actor_of(model).export()
                 if stage == "search":
                     network = self._search(progress, generations)
+                else:
+                    network = actor_of(model).export()
                 self._checkpoint(model, progress, stage, network)
                 log_point(logger, progress, self.fluid_cost)
                 cost, count = progress.curve[-1].cost, len(rounds)
@@ -137,7 +138,7 @@ class Trainer:
         if progress.search:
             search.centre, search.average = map(np.array, progress.search[1:])
         # Bold trials see through the noise, but lead to a policy that is good only when disturbed.
-        best = min(progress.rules.values())
+        best = progress.rule_cost
         at_stake = progress.rules.get("random", math.inf) - best
         usual = np.clip(0.05 * at_stake, 0.001 * best, 0.01 * best)
         behind = min(progress.best_cost - best, best)
@@ -155,15 +156,15 @@ class Trainer:
             progress.best = [part.tolist() for part in network]
         progress.curve.append(Point(stage, cost))
         self.folder.save_checkpoint(model, progress)
-        rule, rule_cost = next(iter(progress.rules.items()))
-        self._save_policy(progress, rule, network_is_worse=progress.best_cost > rule_cost)
+        worse = progress.best_cost > progress.rule_cost
+        self._save_policy(progress, progress.rule, network_is_worse=worse)
         draw_curve(self.folder.path / "curve.png", self.plan.scenario.name, progress)
 
     def _save_policy(self, progress: Progress, rule: str, *, network_is_worse: bool) -> bool:
         """Returns whether the rule was kept. A run from scratch keeps its network regardless."""
         scratch = self.plan.from_scratch
         network = None if network_is_worse and not scratch else self._agent(progress.best).network
-        self.folder.save_policy(network, rule, None if scratch else next(iter(progress.rules)))
+        self.folder.save_policy(network, rule, None if scratch else progress.rule)
         return network is None
 
     def _confirm(self, model: MaskablePPO, progress: Progress) -> TrainingResult:
