@@ -1,6 +1,6 @@
-"""The environments' ids. A built-in scenario has one of each version by having a file."""
+"""The environments' ids. Each built-in scenario has one of each version."""
 
-from pathlib import Path
+from importlib import resources
 
 import gymnasium
 
@@ -8,8 +8,12 @@ VERSIONS = (0, 1)
 versions_made: set[int] = set()
 """Of the environments made in this process: a hint at what a user's function was written for."""
 
-# `list_scenarios` gives the same names, but importing it would load SciPy.
-BUILT_IN = sorted(path.stem for path in Path(__file__).parent.glob("model/scenarios/*.toml"))
+# The names are here, and not in `model`, because importing that would load SciPy.
+SCENARIO_FILES = resources.files("mcq_gym") / "model" / "scenarios"
+PREEMPTIVE = {f"{name}-preemptive": name for name in ("bank-teams", "helping-team", "two-by-two")}
+"""The built-in scenarios that are another one's file with `preemption = true`."""
+_FILES = (file.name for file in SCENARIO_FILES.iterdir() if file.name.endswith(".toml"))
+BUILT_IN = sorted([*(name.removesuffix(".toml") for name in _FILES), *PREEMPTIVE])
 
 
 def environment_id(name: str, version: int = VERSIONS[-1]) -> str:

@@ -41,7 +41,7 @@ def list_command(
         return
 
     def entry(name: str, text: str) -> None:
-        print(paragraph(f"  {name:<22}{text}", " " * 24))
+        print(paragraph(f"  {name:<25}{text}", " " * 27))
 
     print("Scenarios (or give a TOML file):")
     for scenario in scenarios:

@@ -37,6 +37,7 @@ class Scenario:
         servers: n, or a list with one count for each period. They serve every class.
         pools: In place of `servers`, teams that each have their own skills.
         idling: Whether the agent may hold a free server back while someone waits.
+        preemption: Whether a policy may interrupt a customer's service, which resumes later.
         period: The length of one period. The lists of servers and arrival rates repeat.
         closes: With a schedule, whether its cycle is a day that ends, and whoever still waits
             then abandons (true), or the queue carries over (false). If left out, a run is one
@@ -53,6 +54,7 @@ class Scenario:
     servers: int | Sequence[int] | None = None
     pools: Sequence[Pool] = ()
     idling: bool = False
+    preemption: bool = False
     period: float | None = None
     closes: bool | None = None
     name: str = "scenario"
@@ -66,6 +68,7 @@ class Scenario:
         self._set(classes=_checked_members("classes", self.classes, CustomerClass, MAX_CLASSES))
         self._check_servers()
         self._set(idling=checked_flag("idling", self.idling))
+        self._set(preemption=checked_flag("preemption", self.preemption))
         self._check_schedule()
         if not self.closes:  # a day that ends needs no steady state
             check_stability(self.classes, self.loads, self.pool_sizes, self.skills)

@@ -14,24 +14,27 @@ import tomli_w
 
 from mcq_gym.errors import InputError, located, number, printable, shown, unknown, whole_number
 from mcq_gym.files import PathLike, decode_with_note, read_bytes, write_text
+from mcq_gym.ids import BUILT_IN, PREEMPTIVE, SCENARIO_FILES
 from mcq_gym.model.costs import HoldingCost, PiecewiseLinearCost, PowerCost
 from mcq_gym.model.distributions import FAMILIES, Distribution, reciprocal
 from mcq_gym.model.fields import checked_rates
 from mcq_gym.model.pools import MAX_POOLS, Pool
 from mcq_gym.model.scenario import MAX_CLASSES, CustomerClass, Scenario
 
-FORMAT = 2
+FORMAT = 3
 MAX_FILE_BYTES = 16 * 2**20  # room for samples of a million values
 
-_BUILT_IN = Path(__file__).parent / "scenarios"
 _SETTINGS = (
     *("name", "description", "time_unit", "starts_at", "placeholder_penalty"),
-    *("idling", "period", "closes", "servers"),
+    *("idling", "preemption", "period", "closes", "servers"),
 )
 _POOL_KEYS = ("name", "servers", "skills")
-_FORMAT_2_KEYS = frozenset(
-    ("pools", "idling", "closes", "time_unit", "starts_at", "placeholder_penalty", "target_wait")
-)
+# The format that added each key that format 1 lacks.
+_ADDED_IN = {
+    **dict.fromkeys(("pools", "idling", "closes", "time_unit", "starts_at"), 2),
+    **dict.fromkeys(("placeholder_penalty", "target_wait"), 2),
+    "preemption": 3,
+}
 _CLASS_KEYS = (
     "name",
     "urgent",
@@ -54,7 +57,7 @@ Part = TypeVar("Part")
 
 def list_scenarios() -> list[str]:
     """The names of the built-in scenarios."""
-    return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
+    return list(BUILT_IN)
 
 
 def load_scenario(source: Scenario | PathLike) -> Scenario:
@@ -65,7 +68,9 @@ def load_scenario(source: Scenario | PathLike) -> Scenario:
         raise InputError(
             f"a scenario is a built-in name, a path or a Scenario, got {shown(source)}."
         )
-    path = _BUILT_IN / f"{source}.toml" if source in list_scenarios() else Path(source)
+    if source in BUILT_IN:
+        return _built_in(str(source))
+    path = Path(source)
     if not os.path.exists(path) and not path.suffix and len(path.parts) <= 1:
         raise unknown("scenario", str(source), list_scenarios())
     with located(f"{printable(source)}: "):
@@ -73,6 +78,14 @@ def load_scenario(source: Scenario | PathLike) -> Scenario:
         if note:
             warnings.warn(f"{printable(source)}: {note}", UnicodeWarning, stacklevel=2)
         return from_toml(text, default_name=path.stem)
+
+
+def _built_in(name: str) -> Scenario:
+    if name in PREEMPTIVE:
+        plain = _built_in(PREEMPTIVE[name])
+        description = f"{plain.description}, where a call may be interrupted"
+        return dataclasses.replace(plain, name=name, description=description, preemption=True)
+    return from_toml((SCENARIO_FILES / f"{name}.toml").read_text(encoding="utf-8"), name)
 
 
 def save_scenario(scenario: Scenario, path: PathLike, *, overwrite: bool = False) -> None:
@@ -99,8 +112,11 @@ def from_toml(text: str, default_name: str = "scenario") -> Scenario:
     _check_keys(table, ("format", *_SETTINGS, "pools", "classes"), required=["classes"])
     classes = _sections(table, "classes", "class", MAX_CLASSES)
     pools = _sections(table, "pools", "pool", MAX_POOLS)
-    if version < 2 and (newer := _newer_keys([table, *classes])):
-        raise InputError(f"{newer[0]} needs format 2. Make the file's first line format = 2.")
+    needed, newest_key = _format_needed([table, *classes])
+    if version < needed:
+        raise InputError(
+            f"{newest_key} needs format {needed}. Make the file's first line format = {needed}."
+        )
     settings: Table = {"name": default_name}
     return _built(
         Scenario,
@@ -124,9 +140,10 @@ def _sections(table: Table, key: str, noun: str, most: int) -> list[Table]:
     return entries
 
 
-def _newer_keys(tables: list[Table]) -> list[str]:
+def _format_needed(tables: list[Table]) -> tuple[int, str]:
+    """The oldest format that has all these tables' keys, and the first key that needs it."""
     given = (key for table in tables for key, value in table.items() if value is not None)
-    return [key for key in given if key in _FORMAT_2_KEYS]
+    return max(((_ADDED_IN.get(key, 1), key) for key in given), key=lambda pair: pair[0])
 
 
 def _faulty_line(text: str, error: Exception) -> str:
@@ -249,7 +266,7 @@ def _read_cost(table: object) -> HoldingCost:
 def to_toml(scenario: Scenario) -> str:
     """The text of a scenario's file. Python functions and `scipy.stats` objects have none."""
     top = {key: getattr(scenario, key) for key in _SETTINGS}
-    top |= {"description": scenario.description or None, "idling": scenario.idling or None}
+    top |= {key: top[key] or None for key in ("description", "idling", "preemption")}
     sections: list[tuple[str, Table]] = [
         ("pools", {key: getattr(pool, key) for key in _POOL_KEYS}) for pool in scenario.pools
     ]
@@ -271,9 +288,10 @@ def to_toml(scenario: Scenario) -> str:
             }
         sections.append(("classes", entry))
     # The oldest format that can hold it, so that older releases open what they could run.
-    newer = scenario.pools or _newer_keys([top, *(entry for _, entry in sections)])
+    pools: Table = {"pools": scenario.pools or None}
+    version, _ = _format_needed([top, pools, *(entry for _, entry in sections)])
     parts = (f"[[{heading}]]\n{_lines(entry)}" for heading, entry in sections)
-    return "\n".join([_lines({"format": 2 if newer else 1} | top), *parts])
+    return "\n".join([_lines({"format": version} | top), *parts])
 
 
 def _table_of(key: str, part: Distribution | HoldingCost) -> Table:

@@ -69,7 +69,7 @@ def same_system(first: Scenario, second: Scenario) -> bool:
 def first_difference(first: Scenario, second: Scenario) -> str:
     """Where two systems differ, as their names may well be the same."""
     if first.class_names == second.class_names:
-        for key in ("servers", "pools", "idling", "period", "closes"):
+        for key in ("servers", "pools", "idling", "preemption", "period", "closes"):
             if getattr(first, key) != getattr(second, key):
                 return f"its {key}"
         for one, other in zip(first.classes, second.classes, strict=True):

@@ -44,6 +44,8 @@ def scenario_line(scenario: Scenario) -> str:
     parts = [counted(len(scenario.classes), "class"), servers]
     if scenario.idling:
         parts.append("idling allowed")
+    if scenario.preemption:
+        parts.append("preemption allowed")
     if scenario.cycle:
         parts.append(f"{scenario.periods:,} periods of {timed(scenario, f'{scenario.period:,g}')}")
     if scenario.closes is not None:

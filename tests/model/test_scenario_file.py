@@ -1,6 +1,7 @@
 import codecs
 import pickle
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ from random_scenarios import random_scenario
 from scipy import stats
 
 import mcq_gym as m
+from mcq_gym.model.scenario import bare_system
+from mcq_gym.model.scenario_file import to_toml
 
 STORED = Path(__file__).with_name("every-feature.toml")
 TEXT = STORED.read_text(encoding="utf-8")
@@ -50,6 +53,25 @@ def test_the_stored_format_1_file_means_what_it_did():
             ),
         ],
     )
+
+
+def test_the_stored_format_3_file_means_what_it_did():
+    breakdown = m.CustomerClass(
+        "breakdown", arrival_rate=0.5, service=m.Exponential(mean=1), holding_cost=m.PowerCost(10)
+    )
+    overhaul = m.CustomerClass(
+        "overhaul", arrival_rate=0.2, service=m.Erlang(k=2, mean=4), holding_cost=m.PowerCost(1)
+    )
+    repairs = m.Scenario(name="repairs", servers=2, preemption=True, classes=[breakdown, overhaul])
+    assert m.load_scenario(STORED.with_name("preemption.format-3.toml")) == repairs
+
+
+@pytest.mark.parametrize("name", ["bank-teams", "two-by-two", "helping-team"])
+def test_only_a_scenario_with_preemption_is_saved_in_format_3(name):
+    plain, preemptive = m.load_scenario(name), m.load_scenario(f"{name}-preemptive")
+    assert bare_system(preemptive) == replace(bare_system(plain), preemption=True)
+    assert to_toml(plain).startswith("format = 2\n") and "preemption" not in to_toml(plain)
+    assert to_toml(preemptive).startswith("format = 3\n")
 
 
 def test_a_scenario_pickled_by_the_first_release_is_whole():
@@ -121,7 +143,10 @@ def test_a_file_as_people_save_it_loads_the_same(raw, tmp_path):
         ("{ coef = 2 }", "2", "holding_cost must be a table such as"),
         ('"by range"', '"by mean"', 'duplicate class name "by mean"'),
         ("urgent = true", 'urgent = "yes"', 'class "urgent": urgent must be true or false'),
-        ("format = 1", "format = 3\nnovelty = 1", "format 3 is newer than this release"),
+        ("format = 1", "format = 4\nnovelty = 1", "format 4 is newer than this release"),
+        ("format = 1", "format = 2\npreemption = true", "preemption needs format 3. Make the"),
+        ("format = 1", "idling = true\npreemption = true", "preemption needs format 3. Make the"),
+        ("format = 1", 'format = 3\npreemption = "yes"', "preemption must be true or false"),
         ("period = 2.5", "", "servers is a list, so period must say how long"),
         ("[4, 0, 9]", "0", "servers must be at least 1, got 0."),
         ("[4, 0, 9]", "1_000_001", "servers must be at most 1,000,000"),
