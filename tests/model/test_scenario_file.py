@@ -57,10 +57,16 @@ def test_the_stored_format_1_file_means_what_it_did():
 
 def test_the_stored_format_3_file_means_what_it_did():
     breakdown = m.CustomerClass(
-        "breakdown", arrival_rate=0.5, service=m.Exponential(mean=1), holding_cost=m.PowerCost(10)
+        "breakdown",
+        arrival_rate=0.5,
+        service=m.Exponential(mean=1),
+        holding_cost=m.PowerCost(coef=10),
     )
     overhaul = m.CustomerClass(
-        "overhaul", arrival_rate=0.2, service=m.Erlang(k=2, mean=4), holding_cost=m.PowerCost(1)
+        "overhaul",
+        arrival_rate=0.2,
+        service=m.Erlang(k=2, mean=4),
+        holding_cost=m.PowerCost(coef=1),
     )
     repairs = m.Scenario(name="repairs", servers=2, preemption=True, classes=[breakdown, overhaul])
     assert m.load_scenario(STORED.with_name("preemption.format-3.toml")) == repairs
