@@ -25,6 +25,8 @@ def choose(s: System, rule: Rule) -> int:
 @kernel
 def _choose_otherwise(s: System, rule: Rule) -> int:
     method = rule.header.kind
+    if method == state.BY_PRIORITIES:
+        return _highest_priority(s)
     if method == state.BY_LOOKUP:
         return _look_up(s, rule)
     if method >= state.BY_NETWORK:
@@ -58,6 +60,20 @@ def _highest(s: System, rule: Rule, tabulated: bool) -> int:
         chosen, highest = pick(better, i64(skill), chosen), pick(better, key, highest)
     if s.pooled and rule.header.diverts and chosen < len(s.skill_specs):
         return _diverted(s, rule, u32(chosen), free)
+    return chosen
+
+
+@inlined
+def _highest_priority(s: System) -> int:
+    """The start that this copy's own priorities put first, or hold if its reserves bar them all."""
+    chosen, highest = len(s.skill_specs), _LOWEST
+    for skill in candidates(s):
+        key = _sortable(s.priorities[skill])
+        if s.pooled:
+            better = (key > highest) & (_free_beside(s, skill) > i64(s.reserves[skill]))
+        else:
+            better = (key > highest) & (s.classes[skill].queue > 0)
+        chosen, highest = pick(better, i64(skill), chosen), pick(better, key, highest)
     return chosen
 
 

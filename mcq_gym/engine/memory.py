@@ -50,12 +50,12 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
         max(calendar.FEWEST_DISTANT_SLOTS, 1 << (2 * count - 1).bit_length()),
         waits.BINS * counts_waits,
     )
-    bytes_each = 2000 + (1150 + 8 * bins) * count + 50 * skills + 68 * servers
+    bytes_each = 2000 + (1150 + 8 * bins) * count + 62 * skills + 68 * servers
     _check_size(copies, bytes_each, "of this system", InputError)
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("clock", "outcome", "action"), ()),
         **dict.fromkeys(("efforts", "gaps_left", "on_time"), (count,)),
-        **dict.fromkeys(("skills", "starts", "shares"), (skills,)),
+        **dict.fromkeys(("skills", "starts", "shares", "priorities", "reserves"), (skills,)),
         **dict.fromkeys(("open_skills", "wanted_skills"), (words,)),
         "pools": (pools,),
         "streams": (count, state.DRAWS),

@@ -15,6 +15,7 @@ from mcq_gym.engine.totals import skill_records, still_waiting, totals_of
 from mcq_gym.engine.views import Bundle, Stored, blank
 from mcq_gym.errors import InputError
 from mcq_gym.model.layout import Layout, States
+from mcq_gym.model.priorities import reserves_of
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Flags, Floats, Indices, Singles
 
@@ -152,6 +153,24 @@ class Simulation:
     def _by_shares(self) -> CompiledRule:
         return CompiledRule(state.BY_SHARES, self.scenario)
 
+    def prioritise(
+        self, priorities: Floats | None, until: ArrayLike, copies: Copies = None
+    ) -> None:
+        """Run to time `until`, each copy under its own priorities: see `model.priorities`.
+
+        New ones take effect at once. With `None`, the last ones stay.
+        """
+        if priorities is not None:
+            rows = _rows(copies)
+            self._system["priorities"][rows] = priorities
+            self._system["reserves"][rows] = reserves_of(priorities, self.scenario)
+            self._clock["holding"][rows] = False
+        self.run(until, self._by_priorities, copies)
+
+    @cached_property
+    def _by_priorities(self) -> CompiledRule:
+        return CompiledRule(state.BY_PRIORITIES, self.scenario)
+
     def step(self, actions: ArrayLike, copies: Copies = None) -> None:
         """Take these actions in these copies, and run every copy to its next choice.
 
@@ -248,6 +267,10 @@ class Simulation:
     def costs(self) -> Floats:
         """By copy, as told since the reset. It is `totals().cost`, without the work of the rest."""
         return self._clock["reported_cost"].copy()
+
+    def queues(self) -> Indices:
+        """As [copy, class]. It is `totals().queue`, without the work of the rest."""
+        return self._system["classes"]["queue"].astype(np.int64)
 
     def totals(self) -> Totals:
         return totals_of(self._system, self.scenario)

@@ -198,7 +198,9 @@ class System:
     deadlines: Own[Array[Event]]  # and for each waiting customer
     customers: Own[Array[Customer]]  # each queue is a ring, closed by the slot of its class
     idle_servers: Own[Array[Count]]  # a stack for each pool, whose top is at the pool's `busy`
-    shares: Own[Array[float]]  # by skill
+    shares: Own[Array[float]]  # by skill: the standing action under control by allocation,
+    priorities: Own[Array[float]]  # or under control by priorities,
+    reserves: Own[Array[Count]]  # with the free servers that those keep from the skill
     action: Own[Array[int]]
     outcome: Own[Outcome]
     observation: Own[Array[Single]]
@@ -233,10 +235,11 @@ class System:
     BY_WAIT,
     BY_WAIT_TABLE,
     AT_RANDOM,
+    BY_PRIORITIES,
     BY_LOOKUP,
     BY_NETWORK,
     BY_LAYERS,
-) = range(9)
+) = range(10)
 # What the rows of a table count.
 CLASS_BUSY, CLASS_EFFORT, SKILL_BUSY = range(3)
 
