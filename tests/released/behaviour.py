@@ -230,11 +230,11 @@ def flags():
     }
 
 
-def _paths(data, prefix=""):
+def paths(data, prefix=""):
     if isinstance(data, list):
-        return {path for item in data for path in _paths(item, prefix)}
+        return {path for item in data for path in paths(item, prefix)}
     if isinstance(data, dict):
-        inner = (_paths(item, f"{prefix}{key}.") for key, item in data.items())
+        inner = (paths(item, f"{prefix}{key}.") for key, item in data.items())
         return {prefix + key for key in data}.union(*inner)
     return set()
 
@@ -251,21 +251,25 @@ def output_keys():
         ]
         keys = {
             command[0]: sorted(
-                _paths(json.loads(CliRunner().invoke(app, [*command, "--json"]).stdout))
+                paths(json.loads(CliRunner().invoke(app, [*command, "--json"]).stdout))
             )
             for command in commands
         }
         return keys | {"csv": table.read_text().splitlines()[0].split(",")}
 
 
-if __name__ == "__main__":
-    figures = {name: make() for name, make in FIGURES.items()}
-    parts = {"figures": figures, **surface(), "flags": flags(), "keys": output_keys()}
+def write_record(path, makers, names, keys):
+    figures = {name: make() for name, make in makers.items()}
+    parts = {"figures": figures, **names, "flags": flags(), "keys": keys}
     sections = [
         f'"{part}": {{\n'
         + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
         + "\n}"
         for part, entries in parts.items()
     ]
-    with open(sys.argv[1], "x", encoding="utf-8") as file:
+    with open(path, "x", encoding="utf-8") as file:
         file.write("{\n" + ",\n".join(sections) + "\n}\n")
+
+
+if __name__ == "__main__":
+    write_record(sys.argv[1], FIGURES, surface(), output_keys())

@@ -1,4 +1,4 @@
-"""Scenarios and results that a1cf98d pickled still open, and can be used."""
+"""Scenarios and results that the releases pickled still open, and can be used."""
 
 import math
 import pickle
@@ -40,3 +40,33 @@ def test_a_benchmark_shows_what_was_measured_then(stored, tmp_path):
     result.to_csv(tmp_path / "result.csv")
     result.to_html(tmp_path / "result.html")
     assert result.to_dict()["policies"][1]["name"] == "gcmu"
+
+
+@pytest.fixture(scope="module")
+def later():
+    return pickle.loads(Path(__file__).with_name("610a221.pkl").read_bytes())
+
+
+def test_the_later_releases_scenario_fit_and_theory(later):
+    scenario = mcq_gym.load_scenario(TESTS / "model" / "every-feature.format-2.toml")
+    assert later["scenario"] == scenario
+    assert later["solve"].by_skill == pytest.approx(mcq_gym.solve("shared-line").by_skill)
+    assert later["solve_exact"].cost == pytest.approx(2.24145, abs=1e-5)
+    assert later["fluid_path"].time[-1] == 1
+    assert later["knapsack"].value == 2
+    assert all(name in str(later["fit"]) for name in later["fit"].scenario.class_names)
+
+
+def test_the_later_releases_benchmark(later, tmp_path):
+    result = later["benchmark"]
+    again = mcq_gym.benchmark("shared-line", ["target", "gcmu"], runs=2, horizon=50, warmup=5)
+    assert result.to_frame()["cost"].tolist() == pytest.approx([p.cost for p in again])
+    assert result.to_dict()["policies"][1]["name"] == "gcmu" and "gcmu" in str(result)
+    result.to_csv(tmp_path / "result.csv")
+    result.to_html(tmp_path / "result.html")
+
+
+def test_the_later_releases_suite_scores(later):
+    scores = later["suite"]
+    assert scores.to_frame()["score"].tolist() == pytest.approx([scores["gcmu"].score])
+    assert scores.to_dict()["suite_version"] == 1 and "gcmu" in str(scores)

@@ -8,9 +8,13 @@ import os
 from pathlib import Path
 
 import pytest
-from released import behaviour
+from released import behaviour, behaviour_610a221
 
-RECORD = json.loads(Path(__file__).with_name("a1cf98d.json").read_text(encoding="utf-8"))
+RECORDERS = {"a1cf98d": behaviour, "610a221": behaviour_610a221}
+RECORDS = {
+    release: json.loads(Path(__file__).with_name(f"{release}.json").read_text(encoding="utf-8"))
+    for release in RECORDERS
+}
 # Another processor may round a float32 observation the other way, which is 6e-8 of it.
 TOLERANCE = 0 if os.environ.get("MCQ_GYM_EXACT") else 2e-7
 
@@ -31,17 +35,20 @@ def assert_close(found, recorded, place):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", RECORD["figures"])
-def test_seeded_figures_are_as_recorded(name):
-    assert_close(behaviour.FIGURES[name](), RECORD["figures"][name], name)
+@pytest.mark.parametrize(
+    ("release", "name"), [(each, name) for each in RECORDS for name in RECORDS[each]["figures"]]
+)
+def test_seeded_figures_are_as_recorded(release, name):
+    assert_close(RECORDERS[release].FIGURES[name](), RECORDS[release]["figures"][name], name)
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_every_name_stays_and_takes_the_same_calls():
-    surface = behaviour.surface()
-    for kind, names in RECORD["attributes"].items():
+@pytest.mark.parametrize("release", RECORDS)
+def test_every_name_stays_and_takes_the_same_calls(release):
+    surface = RECORDERS[release].surface()
+    for kind, names in RECORDS[release]["attributes"].items():
         assert set(names) - set(surface["attributes"][kind]) == set(), kind
-    for name, recorded in RECORD["signatures"].items():
+    for name, recorded in RECORDS[release]["signatures"].items():
         current = surface["signatures"][name]
         by_name = {parameter[0]: parameter for parameter in current}
         for place, (parameter, kind, default) in enumerate(recorded):
@@ -54,7 +61,8 @@ def test_every_name_stays_and_takes_the_same_calls():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("part", ["flags", "keys"])
-def test_every_flag_and_key_stays(part):
-    current = behaviour.flags() if part == "flags" else behaviour.output_keys()
-    for command, names in RECORD[part].items():
+@pytest.mark.parametrize("release", RECORDS)
+def test_every_flag_and_key_stays(release, part):
+    current = behaviour.flags() if part == "flags" else RECORDERS[release].output_keys()
+    for command, names in RECORDS[release][part].items():
         assert set(names) - set(current[command]) == set(), command
