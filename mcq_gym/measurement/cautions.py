@@ -9,6 +9,7 @@ import numpy as np
 from mcq_gym.errors import printable
 from mcq_gym.measurement.drift import DriftWarning
 from mcq_gym.measurement.findings import Findings, PolicyResult
+from mcq_gym.measurement.settling import unseen_classes
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats
 
@@ -25,6 +26,8 @@ class ScoreWarning(UserWarning):
 
 
 def cautions(findings: Findings) -> Iterator[UserWarning]:
+    settings = findings.settings
+    yield from map(DriftWarning, unseen_classes(findings.scenario, settings.window, settings.runs))
     for policy in findings:
         name = printable(policy.name)
         if policy.failure:

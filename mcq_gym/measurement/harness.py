@@ -51,16 +51,22 @@ def measure(
 
 
 def paired_costs(
-    agents: Sequence[Agent], seeds: ArrayLike, window: Window, workers: Workers
+    agents: Sequence[Agent],
+    seeds: ArrayLike,
+    window: Window,
+    workers: Workers,
+    *,
+    long_run: bool = False,
 ) -> Floats:
     """Costs per unit time as [agent, seed]. Every agent meets every seed's customers.
 
     An agent under which a queue passes the engine's limit costs infinity in all its runs.
+    `long_run` adds the price of a growing backlog (see `backlog`), as any search must.
     """
     keys = np.asarray(seeds, np.uint64)
     groups = [
         [
-            _costing([agent], part, window)
+            _costing([agent], part, window, long_run)
             for part in _batches(agent, keys, window, _EVENTS_PER_BATCH_OF_COSTS)
         ]
         for agent in agents
@@ -72,20 +78,27 @@ def paired_costs(
 
 
 def group_costs(
-    groups: Sequence[Sequence[Agent]], seeds: ArrayLike, window: Window, workers: Workers
+    groups: Sequence[Sequence[Agent]],
+    seeds: ArrayLike,
+    window: Window,
+    workers: Workers,
+    *,
+    long_run: bool = False,
 ) -> Floats:
     """Costs per unit time as [group, agent], for groups of one size that each have one seed.
 
-    An agent under which a queue passes the engine's limit costs infinity.
+    An agent under which a queue passes the engine's limit costs infinity. `long_run` is as for
+    `paired_costs`.
     """
     keys = np.asarray(seeds, np.uint64).reshape(len(groups), 1)
-    tasks = [_costing(group, key, window) for group, key in zip(groups, keys, strict=True)]
+    tasks = [_costing(own, key, window, long_run) for own, key in zip(groups, keys, strict=True)]
     place = _place([agent for group in groups for agent in group], 1, window)
     return np.hstack(_run([tasks], [place], workers)[0]).T
 
 
-def _costing(agents: Sequence[Agent], seeds: Seeds, window: Window) -> Task[Floats]:
-    return Task(partial(batch_costs, agents, seeds, window), _work(agents, len(seeds), window))
+def _costing(agents: Sequence[Agent], seeds: Seeds, window: Window, long_run: bool) -> Task[Floats]:
+    job = partial(batch_costs, agents, seeds, window, long_run)
+    return Task(job, _work(agents, len(seeds), window))
 
 
 def _run(

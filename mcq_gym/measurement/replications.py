@@ -13,6 +13,7 @@ from mcq_gym.engine.simulation import Customers, Simulation, TooManyWaiting, Tot
 from mcq_gym.engine.tables import TableTooLarge
 from mcq_gym.engine.waits import EDGES
 from mcq_gym.errors import located, shown
+from mcq_gym.measurement.backlog import unpaid_costs
 from mcq_gym.measurement.drift import block_edges
 from mcq_gym.measurement.windows import Window, event_rate, path_edges
 from mcq_gym.measurement.workers import Report, ignore
@@ -100,8 +101,13 @@ def _totals_at(
         yield simulation.totals()
 
 
-def batch_costs(agents: Sequence[Agent], seeds: Seeds, window: Window, report: Report) -> Floats:
-    """Costs per unit time as [agent, seed], each the mean over the window's repeats."""
+def batch_costs(
+    agents: Sequence[Agent], seeds: Seeds, window: Window, long_run: bool, report: Report
+) -> Floats:
+    """Costs per unit time as [agent, seed], each the mean over the window's repeats.
+
+    `long_run` adds the price of any backlog that is still growing.
+    """
     starts = seeds
     if window.repeats > 1:
         sequences = map(np.random.SeedSequence, seeds.tolist())
@@ -123,7 +129,11 @@ def batch_costs(agents: Sequence[Agent], seeds: Seeds, window: Window, report: R
         except _PAST_A_LIMIT:
             simulation = None
         else:
-            costs[row] = (end.cost - warm.cost).reshape(len(seeds), -1).mean(axis=1) / window.length
+            totals = Totals(*map(np.subtract, end, warm))
+            costs[row] = totals.cost.reshape(len(seeds), -1).mean(axis=1) / window.length
+            if long_run:
+                unpaid = unpaid_costs(agent.scenario, totals, window.length).sum(axis=1)
+                costs[row] += unpaid.reshape(len(seeds), -1).mean(axis=1)
     return costs
 
 

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mcq_gym.agents.base import Agent
-from mcq_gym.errors import printable, shown
-from mcq_gym.measurement.drift import drift
 from mcq_gym.measurement.findings import ClassResult, PolicyResult, PoolResult, SkillResult
 from mcq_gym.measurement.harness import measure
 from mcq_gym.measurement.intervals import mean_and_half_width, ratio_and_half_width
@@ -16,6 +14,7 @@ from mcq_gym.measurement.percentiles import wait_percentile
 from mcq_gym.measurement.replications import Measurements
 from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.settings import Settings
+from mcq_gym.measurement.settling import unsettled
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats
@@ -77,7 +76,7 @@ def _summarise(
         masked=float(totals.masked.sum() / max(totals.choices.sum(), 1)),
         events=measured.events,
         seconds=measured.seconds,
-        warning=_drift_warning(entry.name, measured, names),
+        warning=unsettled(entry.name, scenario, settings.window, measured),
         failure=measured.failure,
         classes=tuple(
             _of_classes(name, [i], scenario, measured, settings) for i, name in enumerate(names)
@@ -144,18 +143,3 @@ def _of_classes(
             wait_percentile(percent, *histograms) for percent in settings.percentiles if histograms
         ),
     )
-
-
-def _drift_warning(name: str, measured: Measurements, classes: tuple[str, ...]) -> str | None:
-    cost, waiting = (drift(measured.blocks[:, :, series]) for series in range(2))
-    if not cost and not waiting:
-        return None
-    change, what = (cost, "cost") if cost else (waiting, "number waiting")
-    found = (
-        f"{printable(name)}: the {what} is still drifting, {'up' if change > 0 else 'down'} "
-        f"{abs(change):.0%} over the measured time, so the figures depend on the horizon."
-    )
-    if waiting <= 0:
-        return f"{found} Lengthen the warm-up."
-    growing = classes[int(np.argmax(measured.window.queue.sum(axis=0)))]
-    return f"{found} Either class {shown(growing)} starves, or the warm-up is too short."

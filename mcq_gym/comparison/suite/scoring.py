@@ -17,6 +17,7 @@ from mcq_gym.measurement.cautions import SLIGHTLY_MASKED, ScoreWarning
 from mcq_gym.measurement.harness import measure
 from mcq_gym.measurement.replications import Measurements
 from mcq_gym.measurement.scores import EntryScore, TaskScore
+from mcq_gym.measurement.settling import backlog_warning
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.numeric import Floats
 
@@ -58,7 +59,10 @@ def score_suite(
             costs = np.array([run_costs(task, each) for each in seeds])
             share = float(masked / max(choices, 1))
             scored[name][task] = TaskScore(costs, references()[task], share)
-            notes += _warnings(f"{printable(name)} on {task}", seeds, share)
+            place, scenario = f"{printable(name)} on {task}", own[task][0].scenario
+            notes += _warnings(place, seeds, share)
+            backlogs = (backlog_warning(place, scenario, TASKS[task].window, m) for m in seeds)
+            notes += list(filter(None, backlogs))[:1]
     for note in notes:
         warnings.warn(note, ScoreWarning, stacklevel=2)
     results = [EntryScore(name, by_task) for name, by_task in scored.items()]
