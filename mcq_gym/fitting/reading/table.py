@@ -9,7 +9,7 @@ import re
 import zipfile
 import zlib
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,11 +88,18 @@ def read_frame(frame: object, choices: Choices) -> Table:
     if not isinstance(frame, pandas.DataFrame):
         raise InputError(f"a log is a path or a pandas DataFrame, got {type(frame).__name__}.")
     _check_length(len(frame))
-    data = frame.reset_index() if frame.index.name not in (None, *frame.columns) else frame
-    header = [_text(name) for name in data.columns]
+    header, levels = _frame_header(frame.columns, choices), []
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        numbers_rows = name is None and pandas.api.types.is_integer_dtype(values)
+        unnamed = "index" if frame.index.nlevels == 1 else f"level_{level}"
+        if not numbers_rows and (label := unnamed if name is None else _text(name)) not in header:
+            header.insert(len(levels), label)
+            levels.append(values.to_series())
 
     def column(place: int, rows: int | None = None) -> Column:
-        series = data.iloc[:rows, place]
+        own = place - len(levels)
+        series = levels[place].iloc[:rows] if own < 0 else frame.iloc[:rows, own]
         try:
             codes, cells = series.factorize()
         except TypeError:  # cells that hold lists
@@ -104,7 +111,17 @@ def read_frame(frame: object, choices: Choices) -> Table:
 
     sample = [column(place, _ROWS_SAMPLED) for place in range(min(len(header), _MAX_COLUMNS))]
     columns = {place: column(place) for place in _needed(header, sample, choices)}
-    return Table(header, columns, sample, len(data))
+    return Table(header, columns, sample, len(frame))
+
+
+def _frame_header(labels: Iterable[object], choices: Choices) -> list[str]:
+    """Columns with several levels go by all of them, or by the one with more known names."""
+    parts = [list(map(_text, label if isinstance(label, tuple) else [label])) for label in labels]
+    joined = [" ".join(p for p in own if p and not p.startswith("Unnamed: ")) for own in parts]
+    levels = [list(level) for level in zip(*parts, strict=False) if len(set(level)) == len(level)]
+    named = list(choices.columns.values())
+    several = any(len(own) > 1 for own in parts)
+    return max([joined] * several + levels or [joined], key=lambda row: count_known(row, named))
 
 
 def _needed(header: list[str], sample: list[Column], choices: Choices) -> list[int]:
