@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mcq_gym.model.distributions import Uniform as Uniform
     from mcq_gym.model.distributions import Weibull as Weibull
     from mcq_gym.model.pools import Pool as Pool
+    from mcq_gym.model.random_family import random_scenario as random_scenario
     from mcq_gym.model.scenario import CustomerClass as CustomerClass
     from mcq_gym.model.scenario import Scenario as Scenario
     from mcq_gym.model.scenario_file import list_scenarios as list_scenarios
@@ -68,6 +69,7 @@ _PUBLIC = {
     "model.distributions": "Deterministic Empirical Erlang Exponential Gamma Hyperexponential "
     "Lognormal Lomax Uniform Weibull",
     "model.pools": "Pool",
+    "model.random_family": "random_scenario",
     "model.scenario": "CustomerClass Scenario",
     "model.scenario_file": "list_scenarios load_scenario save_scenario",
     "reporting.policy_map": "policy_map",
