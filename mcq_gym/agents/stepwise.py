@@ -29,7 +29,7 @@ class StepwiseAgent(Agent):
     ) -> None:
         super().__init__(name, scenario, observe, version)
         self.control = one_of("control", control, actions.CONTROLS)
-        self.interval = actions.checked_interval(scenario, interval)
+        self.interval = actions.checked_interval(scenario, interval, control)
 
     def drive(self, simulation: Simulation, until: float) -> None:
         self._drive(simulation, until, lambda seen, masks, _: self._choose(seen, masks))
@@ -56,13 +56,13 @@ class StepwiseAgent(Agent):
         decision = round(now / self.interval)
         decision += decision * self.interval < now
         while now < until:
-            shares = None  # a run that stopped between two decisions goes on with the last one
+            standing = None  # a run that stopped between two decisions goes on with the last one
             if now == decision * self.interval:
                 chosen = ask(simulation.observations(), simulation.masks().view(bool), rows)
-                shares = actions.shares_of(chosen, rows.shape, self.scenario)
+                standing = actions.checked_box(chosen, rows.shape, self.scenario)
                 decision += 1
             now = min(decision * self.interval, until)
-            simulation.follow(shares, now)
+            simulation.sustain(self.control, standing, now)
 
 
 class FixedShares(StepwiseAgent):

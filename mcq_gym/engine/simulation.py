@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcq_gym.engine import entry, memory, state
+from mcq_gym.engine.actions import shares_of
 from mcq_gym.engine.entry import ensure_compiled as ensure_compiled
 from mcq_gym.engine.memory import TooManyWaiting as TooManyWaiting
 from mcq_gym.engine.tables import ASK_THE_AGENT, CompiledRule
@@ -139,6 +140,16 @@ class Simulation:
         self._clock["until"][_rows(copies)] = until
         self._clock["status"][_rows(copies)] = state.RUNNING
         self._finish(rule, self._call(rule.bundle, act=False))
+
+    def sustain(self, control: str, actions: Floats | None, until: ArrayLike) -> None:
+        """Run to time `until` under each copy's action, as `actions.checked_box` gives it.
+
+        `control` is "allocation" or "priority". With `None`, the last actions stay.
+        """
+        if control == "priority":
+            self.prioritise(actions, until)
+        else:
+            self.follow(None if actions is None else shares_of(actions, self.scenario), until)
 
     def follow(self, shares: Floats | None, until: ArrayLike, copies: Copies = None) -> None:
         """Run to time `until`, starting the skill that is furthest below its share of its pool.

@@ -1,21 +1,26 @@
 """Episodes over a batch of copies. The single and the vector environments are both made of it."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcq_gym import ids
 from mcq_gym.engine import actions
 from mcq_gym.engine.simulation import MAX_MOVES_PER_STEP, Outcomes, Simulation
+from mcq_gym.engine.ties import ROUNDING
 from mcq_gym.envs import rewards
 from mcq_gym.envs.masks import MaskInObservation
 from mcq_gym.envs.rendering import Frame, Snapshot, render_image, render_text
-from mcq_gym.errors import InputError, number, one_of
+from mcq_gym.errors import InputError, number, one_of, whole_number
 from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import from_toml, load_scenario
 from mcq_gym.numeric import Flags, Floats, Indices
 from mcq_gym.theory.fluid.optimum import solve
+
+Options = Mapping[str, object] | None
 
 RENDER_MODES = ["ansi", "rgb_array"]
 
@@ -52,10 +57,11 @@ class Episodes:
         self.horizon = number("horizon", horizon, above=0)
         self.observe, self.control = observe, one_of("control", control, actions.CONTROLS)
         self.interval: float | None = None
-        if control == "allocation":
-            self.interval = actions.checked_interval(scenario, interval)
+        if control != "dispatch":
+            self.interval = actions.checked_interval(scenario, interval, control)
         elif interval is not None:
-            raise InputError('interval goes with control="allocation".')
+            raise InputError('interval goes with control="allocation" or "priority".')
+        self._charges_backlog = control == "priority" and scenario.closes is True
         self.render_mode = render_mode and one_of("render_mode", render_mode, RENDER_MODES)
         if start is None:
             start = "empty" if scenario.cycle and scenario.closes is not False else "steady"
@@ -75,13 +81,14 @@ class Episodes:
             self.with_mask = MaskInObservation(mask_in_observation, layout)
         self.observation_space = self.with_mask.space if self.with_mask else layout.space
         self.action_space = layout.action_space(control)
-        if self.interval:  # a saved model keeps its spaces, and so remembers this
+        if self.interval:  # a saved model keeps its spaces, and so remembers these
+            self.action_space.control = control  # type: ignore[union-attr]
             self.action_space.interval = self.interval  # type: ignore[union-attr]
         optimum = solve(scenario)
         self.fluid_cost = optimum.cost
         terms = rewards.COST
         if regret and self.version:
-            terms = rewards.against_reference(scenario)
+            terms = rewards.against_reference(scenario, charges_backlog=self._charges_backlog)
         elif regret:
             terms = rewards.against_fluid(scenario, min(self.interval or 0, self.horizon))
         self.reward_scale = terms.scale
@@ -90,19 +97,42 @@ class Episodes:
         self._burn_in_shares = (
             optimum.by_skill / scenario.pool_sizes.mean(axis=0)[scenario.skills.pool]
         )
-        self._cost_before = np.zeros(copies)
+        self._cost_before, self._skipped = np.zeros(copies), np.zeros(copies)
+        self._backlog, self._backlog_change = np.zeros(copies), np.zeros(copies)
         self._intervals = np.zeros(copies, np.int64)
         self._begun = np.zeros(copies, bool)
 
-    def reset(self, seeds: list[int], rows: Indices) -> None:
-        """Begin an episode in each of `rows`, with the customers of its seed."""
+    def reset(self, seeds: list[int], rows: Indices, *, stagger: bool = False) -> None:
+        """Begin an episode in each of `rows`, with the customers of its seed.
+
+        With `stagger`, copy i of n first runs unseen through i / n of the schedule's cycle.
+        """
         simulation = self.simulation
         simulation.reset(seeds, rows)
-        if self._begin:
-            simulation.follow(self._burn_in_shares, self._begin, rows)
-        self._cost_before[rows] = simulation.costs()[rows]
-        self._intervals[rows], self._begun[rows] = 0, True
+        span = min(self.scenario.cycle or 0.0, self.horizon) if stagger else 0.0
+        skipped = rows * span / simulation.copies
+        if self.interval:
+            self._intervals[rows] = skipped // self.interval
+            skipped = self._intervals[rows] * self.interval
+        unseen = self._begin + skipped
+        if unseen.any():
+            simulation.follow(self._burn_in_shares, unseen[unseen > 0], rows[unseen > 0])
+        self._cost_before[rows], self._skipped[rows] = simulation.costs()[rows], skipped
+        if self._charges_backlog:
+            self._backlog[rows], self._backlog_change[rows] = self._backlog_penalty()[rows], 0
+        self._begun[rows] = True
         simulation.open_episode(None if self.interval else self._begin + self.horizon, rows)
+
+    def _backlog_penalty(self) -> Floats:
+        return rewards.backlog_penalty(self.scenario, self.simulation.queues())
+
+    @property
+    def terminates(self) -> bool:
+        """Whether the horizon is a true end, with nothing after it for a learner to value."""
+        if not self._charges_backlog:
+            return False
+        days = (self._begin + self.horizon) / (self.scenario.cycle or math.inf)
+        return math.isclose(days, round(days), rel_tol=ROUNDING)
 
     def running(self) -> Flags:
         """By copy, whether an episode has begun and not ended."""
@@ -115,22 +145,31 @@ class Episodes:
         if not self.interval:
             self.simulation.open_episode(self._begin + self.horizon, rows)
 
-    def step(self, chosen: object, batch: tuple[int, ...]) -> None:
-        """Check the actions, of shape `batch` + the action's, and only then take them."""
-        simulation = self.simulation
+    def checked(self, chosen: object, batch: tuple[int, ...]) -> NDArray[np.number]:
+        """The actions as an array of shape `batch` + the action's, or `InputError`."""
         if self.interval is None:
-            simulation.step(actions.checked_actions(chosen, batch, len(self.action_names)))
+            return actions.checked_actions(chosen, batch, len(self.action_names))
+        return actions.checked_box(chosen, batch, self.scenario)
+
+    def step(self, chosen: NDArray[np.number]) -> None:
+        """Take actions that have been `checked`."""
+        if self.interval is None:
+            self.simulation.step(chosen)
             return
-        shares = actions.shares_of(chosen, batch, self.scenario)
         self._intervals += 1
-        elapsed = self._intervals * self.interval
-        simulation.follow(shares, self._begin + np.where(self._ended(), self.horizon, elapsed))
+        elapsed = np.where(self._ended(), self.horizon, self._intervals * self.interval)
+        self.simulation.sustain(self.control, np.asarray(chosen, float), self._begin + elapsed)
+        if self._charges_backlog:
+            backlog = self._backlog_penalty()
+            self._backlog, self._backlog_change = backlog, backlog - self._backlog
 
     def _ended(self) -> Flags:
         return self._intervals * (self.interval or 0.0) >= self.horizon * (1 - 1e-12)
 
     def outcomes(self) -> Outcomes:
         outcomes = self.simulation.outcomes()
+        if self._charges_backlog:
+            outcomes.reward[:] -= self._backlog_change / self.reward_scale
         return outcomes._replace(ended=self._ended()) if self.interval else outcomes
 
     def results(self, ended: Flags) -> dict[str, Floats]:
@@ -138,7 +177,7 @@ class Episodes:
         if not self.version:
             return {}
         rate = np.zeros(len(ended))
-        elapsed = self.simulation.times() - self._begin
+        elapsed = self.simulation.times() - self._begin - self._skipped
         np.divide(self.simulation.costs() - self._cost_before, elapsed, out=rate, where=ended)
         if not 0 < self.fluid_cost < math.inf:
             return {"cost_rate": rate}
@@ -161,9 +200,12 @@ class Episodes:
         return draw(self.scenario, snapshot)
 
 
-def next_customers(generator: np.random.Generator) -> int:
-    """The seed of an episode."""
-    return int(generator.integers(2**64, dtype=np.uint64))
+def customers_seed(options: Options, generator: np.random.Generator) -> int:
+    """The seed of an episode: that which `reset`'s options give, or else the generator's next."""
+    given = (options or {}).get("customers")
+    if given is None:
+        return int(generator.integers(2**64, dtype=np.uint64))
+    return whole_number("customers", given, at_most=2**64 - 1)
 
 
 def _default_horizon(scenario: Scenario) -> float:

@@ -24,8 +24,8 @@ def make_sb3_vec_env(
         scenario: An environment id, a built-in name, a TOML file or a `Scenario`.
         num_envs: The number of copies.
         seed: Copy i gets `seed + i` at the first reset.
-        settings: `threads`, and the other arguments of `QueueEnv`. An id says its version.
-            Anything else needs `version=1` to be a `-v1`.
+        settings: `threads`, `stagger`, and the other arguments of `QueueEnv`. An id says its
+            version. Anything else needs `version=1` to be a `-v1`.
     """
     from mcq_gym.envs.sb3 import BatchVecEnv
 

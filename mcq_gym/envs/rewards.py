@@ -15,6 +15,10 @@ it could gain by changing how many steps it takes. So g is the cost of a good ru
 
 g, p and the scale come from one short seeded simulation of each of `_RULES`, and the cheapest
 counts. A day that ends has p = 0, since the work that is left at its end would not average out.
+
+Under control by priorities, a day that closes charges a customer's penalty for abandoning while
+they wait, and refunds it when they start. So a backlog costs as it builds, and not all at closing.
+This is shaping by a potential (Ng, Harada and Russell, 1999), which is 0 at both ends of the day.
 """
 
 import math
@@ -29,7 +33,7 @@ from mcq_gym.agents.base import Agent
 from mcq_gym.engine.simulation import Credits, Simulation
 from mcq_gym.errors import InputError
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.numeric import Floats
+from mcq_gym.numeric import Floats, Indices
 from mcq_gym.theory.cache import cached_by_scenario
 from mcq_gym.theory.fluid.optimum import solve
 
@@ -58,10 +62,16 @@ class Reference(NamedTuple):
     price: float  # p
     spread: float  # the standard deviation of the regret over a time scale
     baseline: Floats  # g − p ρ by period, where ρ is the rate at which the rule's work leaves
+    backlog_growth: Floats  # by period, how fast the rule's `backlog_penalty` rises
 
 
 def arrival_rate(scenario: Scenario) -> float:
     return float(scenario.arrival_rates.mean(axis=0).sum())
+
+
+def backlog_penalty(scenario: Scenario, queues: Indices) -> Floats:
+    """What those who wait would cost if the day closed now, for each row of queues by class."""
+    return (queues * [c.abandon_penalty for c in scenario.classes]).sum(axis=-1)
 
 
 def against_fluid(scenario: Scenario, interval: float = 0.0) -> Terms:
@@ -74,14 +84,19 @@ def against_fluid(scenario: Scenario, interval: float = 0.0) -> Terms:
     return Terms(baseline, (scale if 0 < scale < math.inf else 1.0) * max(1.0, interval * rate))
 
 
-def against_reference(scenario: Scenario) -> Terms:
-    """Version 1. Its scale makes a good policy's return over a time scale about 1 in size."""
+def against_reference(scenario: Scenario, *, charges_backlog: bool = False) -> Terms:
+    """Version 1. Its scale makes a good policy's return over a time scale about 1 in size.
+
+    Where the reward `charges_backlog`, the good rule's closing penalty is spread out likewise.
+    """
     fluid, found = against_fluid(scenario), reference(scenario)
     if found is None:
         return fluid
     abandoned, served = _work(scenario)
     mean = float(found.baseline.mean())
     by_period = np.resize(found.baseline - mean, scenario.periods)
+    if charges_backlog:
+        by_period += found.backlog_growth
     credits = Credits(found.price * abandoned, found.price * served, by_period)
     return Terms(mean, max(found.spread, fluid.scale), credits)
 
@@ -104,9 +119,10 @@ def reference(scenario: Scenario) -> Reference | None:
     usable = [each for each in found if each and math.isfinite(each.spread)]
     if not usable:
         return None
-    cost, price, spread, baseline = min(usable, key=lambda each: each.cost.mean())
+    cost, price, spread, baseline, growth = min(usable, key=lambda each: each.cost.mean())
     # In a system k times as large, chance is √k times as large, and the price is the same.
-    return Reference(cost * shrink, price, spread * math.sqrt(shrink), baseline * shrink)
+    spread *= math.sqrt(shrink)
+    return Reference(cost * shrink, price, spread, baseline * shrink, growth * shrink)
 
 
 def _measured(agent: Agent) -> Reference | None:
@@ -127,11 +143,13 @@ def _measured(agent: Agent) -> Reference | None:
     copies = int(np.clip(_ARRIVALS // max(arrivals, 1), 2, _MOST_COPIES))
     simulation, (abandoned, served) = Simulation(scenario, copies), _work(scenario)
     simulation.reset([_FIRST_SEED + copy for copy in range(copies)])
-    period, so_far = cycle / periods, []
+    period, so_far, backlogs = cycle / periods, [], []
     for passed in range(warmup * periods, (warmup + cycles) * periods + 1):
         agent.drive(simulation, passed * period)
         totals = simulation.totals()
         so_far.append([totals.cost, totals.abandoned @ abandoned + totals.skill_area @ served])
+        backlogs.append(backlog_penalty(scenario, totals.queue).mean())
+    growth = np.diff(backlogs).reshape(cycles, periods).mean(axis=0) / period
     # By cycle, period, cost or work, and copy.
     amounts = np.diff(so_far, axis=0).reshape(cycles, periods, 2, copies)
     means = amounts.mean(axis=(0, 3), keepdims=True)
@@ -148,4 +166,5 @@ def _measured(agent: Agent) -> Reference | None:
     cost, work = means.reshape(periods, 2).T / period
     # The work that arrives is known exactly, which corrects this run's cost for its luck.
     arriving = float(scenario.arrival_rates.mean(axis=0) @ abandoned)
-    return Reference(cost - price * (work.mean() - arriving), price, spread, cost - price * work)
+    corrected = cost - price * (work.mean() - arriving)
+    return Reference(corrected, price, spread, cost - price * work, growth)

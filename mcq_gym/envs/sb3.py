@@ -38,9 +38,9 @@ class BatchVecEnv(VecEnv):
         self.metadata = dict(batch.metadata)
 
     def reset(self) -> Observation:
-        options = {name: value for each in self._options for name, value in each.items()}
+        options = self._options
         self._reset_options()
-        observations, infos = self._batch.reset(seed=self._seeds, options=options)
+        observations, infos = self._batch.reset_each(self._seeds, options)
         self.reset_infos = _by_copy(infos)
         self._reset_seeds()
         return observations
@@ -49,15 +49,15 @@ class BatchVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[Observation, Singles, Flags, list[Info]]:
-        observations, rewards, _, truncated, batched = self._batch.step(self._actions)
-        infos = _by_copy(batched)
-        for row in truncated.nonzero()[0].tolist():
+        observations, rewards, terminated, truncated, batched = self._batch.step(self._actions)
+        infos, ended = _by_copy(batched), terminated | truncated
+        for row in ended.nonzero()[0].tolist():
             self.reset_infos[row] = infos[row]
             infos[row] = _of_copy(batched["final_info"], row)
             infos[row]["terminal_observation"] = batched["final_obs"][row]
-        for info, flag in zip(infos, truncated.tolist(), strict=True):
+        for info, flag in zip(infos, (ended & ~terminated).tolist(), strict=True):
             info["TimeLimit.truncated"] = flag
-        return observations, rewards.astype(np.float32), truncated, infos
+        return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self._batch.close()
@@ -65,25 +65,20 @@ class BatchVecEnv(VecEnv):
     def get_images(self) -> Sequence[Frame | None]:
         return self._batch.render()  # type: ignore[return-value]
 
-    def _picked(self, values: Sequence[object], indices: VecEnvIndices) -> list[object]:
-        return list(values) if indices is None else [values[i] for i in self._get_indices(indices)]
+    def _rows(self, indices: VecEnvIndices) -> Sequence[int]:
+        everyone = range(self.num_envs)
+        return everyone if indices is None else [everyone[i] for i in self._get_indices(indices)]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[object]:
-        if attr_name in ("action_masks", "render"):  # here, unlike in Gymnasium, it is not called
-            return self._picked([getattr(self._batch, attr_name)] * self.num_envs, indices)
-        return self._picked(self._batch.get_attr(attr_name), indices)
+        return [self._batch.get_in_copy(row, attr_name) for row in self._rows(indices)]
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
-        known = self.has_attr(attr_name)
-        values: list[object] = self.get_attr(attr_name) if known else [None] * self.num_envs
-        for row in self._get_indices(indices):
-            values[row] = value
-        self._batch.set_attr(attr_name, values)
+        self._batch.set_in_copies(attr_name, dict.fromkeys(self._rows(indices), value))
 
     def env_method(
         self, method_name: str, *args: object, indices: VecEnvIndices = None, **named: object
     ) -> list[object]:
-        return self._picked(self._batch.call(method_name, *args, **named), indices)
+        return self._batch.call_in_copies(self._rows(indices), method_name, *args, **named)
 
     def env_is_wrapped(
         self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None

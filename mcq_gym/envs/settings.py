@@ -3,14 +3,13 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Generic, TypeVar
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from mcq_gym.envs.episodes import Episodes
+from mcq_gym.envs.episodes import Episodes, Options
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import to_toml
@@ -24,16 +23,16 @@ class _Fixed(Generic[Value]):
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, env: "Settings | None", owner: type) -> Value:
+    def __get__(self, env: "EnvAttributes | None", owner: type) -> Value:
         return self if env is None else getattr(env._episodes, self._name)  # type: ignore[return-value]
 
-    def __set__(self, env: "Settings", value: Value) -> None:
+    def __set__(self, env: "EnvAttributes", value: Value) -> None:
         raise AttributeError(
             f"{self._name} is fixed when the environment is made. Make another to change it."
         )
 
 
-class Settings:
+class EnvAttributes:
     _episodes: Episodes
     _spec: EnvSpec | None = None
 
@@ -72,7 +71,7 @@ class Settings:
                 spec = dataclasses.replace(spec, kwargs=spec.kwargs | {"scenario": text})
         self._spec = spec
 
-    def _check_options(self, options: Mapping[str, object] | None, *known: str) -> None:
+    def _check_options(self, options: Options, *known: str) -> None:
         for name in options or ():
             if name not in known:
                 message = f"reset has no option {shown(name)}. Settings go to `gymnasium.make`."

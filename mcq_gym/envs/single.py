@@ -5,11 +5,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from mcq_gym.envs.episodes import RENDER_MODES, Episodes, next_customers
+from mcq_gym.envs.episodes import RENDER_MODES, Episodes, customers_seed
 from mcq_gym.envs.masks import Observation
 from mcq_gym.envs.rendering import Frame
-from mcq_gym.envs.settings import Settings
-from mcq_gym.errors import whole_number
+from mcq_gym.envs.settings import EnvAttributes
 from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Flags
@@ -20,7 +19,7 @@ _PLAIN_INTEGERS = (int, np.int64)
 _ONLY_COPY = np.zeros(1, np.intp)
 
 
-class QueueEnv(Settings, gymnasium.Env[Observation, object]):
+class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
     """Classes of impatient customers share pools of servers, and the agent says who goes next.
 
     ## Steps
@@ -35,9 +34,13 @@ class QueueEnv(Settings, gymnasium.Env[Observation, object]):
     allowed choice, or in version 0 serves the longest wait. An action outside the space raises
     `InputError`.
 
-    With `control="allocation"` a step lasts `interval`, and the action is a `Box(-1, 1)` with a
-    number a for each skill. The skill's target is the share (a + 1) / Σ (a + 1) of its pool, and
-    each start is on the skill that is furthest below its target.
+    Under the other two controls a step lasts `interval`, and the action is a `Box(-1, 1)` with a
+    number a for each skill:
+
+    - "priority": of the possible starts, the one with the highest a is made. Where the scenario
+      allows idling, a negative a also keeps servers free: see `model.priorities`.
+    - "allocation": the skill's target is the share (a + 1) / Σ (a + 1) of its pool, and each start
+      is on the skill that is furthest below its target.
 
     ## Observation
     A flat `float32` `Box`: each class's queue, each skill's busy servers, and the wait of each
@@ -50,6 +53,8 @@ class QueueEnv(Settings, gymnasium.Env[Observation, object]):
     Minus the step's regret over `reward_scale`. In version 1 the regret is the cost less a good
     rule's, and less the luck of the arrivals: see `envs.rewards`. In version 0 it is
     cost − J* · elapsed, where an infinite J* counts as 0. With `reward="cost"` it is −cost.
+    Under control by priorities, a day that closes charges its closing penalty as the backlog
+    builds. The day's total is the same.
 
     ## Info
     "cost" and "elapsed" are always raw. They are 0 after `reset`, and sum to the episode's totals.
@@ -58,7 +63,8 @@ class QueueEnv(Settings, gymnasium.Env[Observation, object]):
 
     ## Start and end
     `start="steady"` first runs the system toward the fluid optimum, unseen. `start="empty"` does
-    not. An episode never terminates, and is truncated after `horizon` units of simulated time.
+    not. An episode is truncated after `horizon` units of simulated time. It terminates instead
+    only under control by priorities, where a day closes at the horizon.
     `reset(options={"customers": n})` gives the seed of the episode's customers directly.
 
     Args:
@@ -69,8 +75,9 @@ class QueueEnv(Settings, gymnasium.Env[Observation, object]):
         observe: "full" or "servers".
         reward: "regret" or "cost".
         start: By default "steady", or "empty" with a schedule unless it never closes.
-        control: "dispatch" or "allocation".
-        interval: By default a fifth of the mean service time.
+        control: "dispatch", "priority" or "allocation".
+        interval: By default about a quarter of `scenario.time_scale` for priorities, and a fifth
+            of the mean service time for allocation.
         mask_in_observation: True, "tianshou" or "rllib" makes the observation a `Dict` of the
             numbers and the mask, under the keys in `envs.masks.KEYS`.
         render_mode: "ansi" or "rgb_array".
@@ -130,10 +137,7 @@ class QueueEnv(Settings, gymnasium.Env[Observation, object]):
         self._check_options(options, "customers")
         super().reset(seed=seed)
         episodes = self._episodes
-        customers = (options or {}).get("customers")
-        if customers is None:
-            customers = next_customers(self.np_random)
-        episodes.reset([whole_number("customers", customers, at_most=2**64 - 1)], _ONLY_COPY)
+        episodes.reset([customers_seed(options, self.np_random)], _ONLY_COPY)
         seen, mask = episodes.simulation.observations()[0], episodes.simulation.masks()[0]
         info = {"action_mask": mask, "cost": 0.0, "elapsed": 0.0, "masked": False}
         return episodes.with_mask(seen, mask) if episodes.with_mask else seen, info
@@ -145,15 +149,17 @@ class QueueEnv(Settings, gymnasium.Env[Observation, object]):
         if type(action) in _PLAIN_INTEGERS and 0 <= action < self._plain_actions:  # type: ignore[operator]
             seen, mask, outcome = simulation.step_alone(action)  # type: ignore[arg-type]
         else:
-            episodes.step(action, batch=())
+            episodes.step(episodes.checked(action, batch=()))
             seen, mask = simulation.observations()[0], simulation.masks()[0]
             outcome = tuple(part.item() for part in episodes.outcomes())  # type: ignore[assignment]
         cost, elapsed, reward, ended, masked = outcome
         info = {"action_mask": mask, "cost": cost, "elapsed": elapsed, "masked": masked}
+        terminated = False
         if ended:
+            terminated = episodes.terminates
             info |= {key: each.item() for key, each in episodes.results(np.ones(1, bool)).items()}
         observation = episodes.with_mask(seen, mask) if episodes.with_mask else seen
-        return observation, reward, False, ended, info
+        return observation, reward, terminated, ended and not terminated, info
 
     def action_masks(self) -> Flags:
         """The actions that are allowed now, as sb3-contrib asks for them."""

@@ -4,15 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
 
 from mcq_gym.engine.simulation import Outcomes
-from mcq_gym.envs.episodes import Episodes, next_customers
+from mcq_gym.envs.copies import CopyAttributes
+from mcq_gym.envs.episodes import Episodes, Options, customers_seed
 from mcq_gym.envs.masks import Observation
-from mcq_gym.envs.rendering import Frame
-from mcq_gym.envs.settings import Settings
 from mcq_gym.envs.single import Info, QueueEnv
 from mcq_gym.errors import InputError, shown, unknown, whole_number
 from mcq_gym.files import PathLike
@@ -21,11 +20,8 @@ from mcq_gym.numeric import Flags, Floats, Indices
 
 Seed = int | Sequence[int | None] | None
 
-_SHARED = ("spec", "metadata", "render_mode", *(name for name in vars(Settings) if name[0] != "_"))
-_OF_ONE_COPY = ("observation_space", "action_space")
 
-
-class QueueVectorEnv(Settings, VectorEnv):
+class QueueVectorEnv(CopyAttributes, VectorEnv):  # type: ignore[misc]
     """Behaves step for step as a `SyncVectorEnv` of `QueueEnv`s, which specifies one copy.
 
     ## Steps
@@ -38,8 +34,8 @@ class QueueVectorEnv(Settings, VectorEnv):
     episode's last step appear only in a step in which some copy's episode ends.
 
     ## The end of an episode
-    - "NextStep": the copy's next step ignores its action and gives a new episode's first
-      observation, with a reward of 0.
+    - "NextStep": the copy's next step ignores its action, which may be any placeholder, and gives
+      a new episode's first observation, with a reward of 0.
     - "SameStep": the step gives that observation at once, and the old episode's last observation
       and info are in `info["final_obs"]` and `info["final_info"]`.
     - "Disabled": a further step raises `ResetNeeded`, until
@@ -56,6 +52,9 @@ class QueueVectorEnv(Settings, VectorEnv):
         max_episode_steps: Also truncate an episode after this many steps, as `TimeLimit` does.
         disable_env_checker: Taken because `gymnasium.make` takes it. A batch has no checker.
         threads: How many threads share a step. It never changes the results. `close` ends them.
+        stagger: Spread the copies over the schedule's cycle, so that a learner meets every hour
+            in each batch of steps. At a `reset` of the whole batch, copy i of n runs unseen
+            through i / n of the cycle, and its first episode is the rest. Later ones are whole.
         settings: The other arguments of `QueueEnv`.
     """
 
@@ -70,8 +69,13 @@ class QueueVectorEnv(Settings, VectorEnv):
         max_episode_steps: int | None = None,
         disable_env_checker: bool | None = None,
         threads: int = 1,
+        stagger: bool = False,
         **settings: object,
     ) -> None:
+        super().__init__()
+        if not isinstance(stagger, bool):
+            raise InputError(f"stagger must be True or False, got {shown(stagger)}.")
+        self._stagger = stagger
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
@@ -89,9 +93,6 @@ class QueueVectorEnv(Settings, VectorEnv):
         self.single_action_space = episodes.action_space
         self.observation_space = batch_space(episodes.observation_space, self.num_envs)
         self.action_space = batch_space(episodes.action_space, self.num_envs)
-        self._generators: dict[int, np.random.Generator] = {}
-        self._seeds: dict[int, int] = {}
-        self._users_attributes: dict[str, tuple[object, ...]] = {}
         self._everyone, self._nobody = np.ones(self.num_envs, bool), np.zeros(self.num_envs, bool)
         self._steps = np.zeros(self.num_envs, np.int64)
         self._waiting_for_reset: Indices = np.arange(self.num_envs)
@@ -100,16 +101,33 @@ class QueueVectorEnv(Settings, VectorEnv):
     def reset(
         self, *, seed: Seed = None, options: dict[str, object] | None = None
     ) -> tuple[Observation, Info]:
-        """Reset every copy, or those marked in `options["reset_mask"]`."""
-        self._check_options(options, "reset_mask")
+        """Reset every copy, or those marked in `options["reset_mask"]`.
+
+        The other options are those of `QueueEnv.reset`, and go to each copy.
+        """
+        self._check_options(options, "reset_mask", "customers")
         chosen = np.asarray((options or {}).get("reset_mask", self._everyone))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,) or not chosen.any():
             raise InputError(f"reset_mask must be {self.num_envs} booleans, not all false.")
         if not (self._started or chosen.all()):
             raise ResetNeeded("The first reset must include every copy.")
+        whole = "reset_mask" not in (options or {})
+        return self._reset(chosen, seed, [options] * self.num_envs, stagger=self._stagger and whole)
+
+    def reset_each(self, seed: Seed, options: Sequence[Options]) -> tuple[Observation, Info]:
+        """Reset every copy, each with its own options, as Stable-Baselines3 allows."""
+        if len(options) != self.num_envs:
+            raise InputError(f"{self.num_envs} copies need as many options, got {len(options)}.")
+        for each in options:
+            self._check_options(each, "customers")
+        return self._reset(self._everyone, seed, options, stagger=self._stagger)
+
+    def _reset(
+        self, chosen: Flags, seed: Seed, options: Sequence[Options], *, stagger: bool
+    ) -> tuple[Observation, Info]:
         rows = np.flatnonzero(chosen)
         self._seed(rows, self._listed(seed))
-        self._restart(rows)
+        self._restart(rows, options, stagger=stagger)
         self._waiting_for_reset = np.setdiff1d(self._waiting_for_reset, rows)
         self._started = True
         return self._observations(), _only(chosen, self._infos(self._episodes.outcomes()))
@@ -125,34 +143,54 @@ class QueueVectorEnv(Settings, VectorEnv):
             raise InputError(f"{self.num_envs} copies need as many seeds, got {shown(seed)}.")
         return [None if each is None else whole_number("seed", each) for each in seeds]
 
-    def _seed(self, rows: Indices, seeds: list[int | None]) -> None:
-        for row in rows.tolist():
-            if seeds[row] is not None or row not in self._generators:
-                self._generators[row], self._seeds[row] = seeding.np_random(seeds[row])
-
-    def _restart(self, rows: Indices) -> None:
-        self._episodes.reset([next_customers(self._generators[row]) for row in rows.tolist()], rows)
+    def _restart(
+        self, rows: Indices, options: Sequence[Options] | None = None, *, stagger: bool = False
+    ) -> None:
+        seeds = [
+            customers_seed(options[row] if options else None, self._generators[row])
+            for row in rows.tolist()
+        ]
+        self._episodes.reset(seeds, rows, stagger=stagger)
         self._steps[rows] = 0
 
     def step(self, actions: object) -> tuple[Observation, Floats, Flags, Flags, Info]:
         episodes, finished = self._episodes, self._waiting_for_reset
         if len(finished) and (not self._started or self.autoreset_mode is AutoresetMode.DISABLED):
             raise ResetNeeded(f"Copy {finished[0]} must be reset before the next step.")
-        episodes.step(actions, (self.num_envs,))
+        episodes.step(self._checked(actions))
         if self._most_steps:
             self._steps += 1
         if len(finished):
             self._restart(finished)
         outcomes = episodes.outcomes()
-        infos, truncated = self._infos(outcomes), outcomes.ended
+        infos, ended = self._infos(outcomes), outcomes.ended
+        terminated, truncated = self._nobody.copy(), ended
+        if episodes.terminates:
+            terminated, truncated = truncated, terminated
         if self._most_steps:
-            truncated = truncated | (self._steps >= self._most_steps)
-        self._waiting_for_reset = truncated.nonzero()[0]
+            cut_short = self._steps >= self._most_steps
+            truncated, ended = truncated | cut_short, ended | cut_short
+        self._waiting_for_reset = ended.nonzero()[0]
         if len(self._waiting_for_reset):
-            infos = self._end(infos, outcomes.ended, truncated)
-        return self._observations(), outcomes.reward, self._nobody.copy(), truncated, infos
+            infos = self._end(infos, outcomes.ended, ended)
+        return self._observations(), outcomes.reward, terminated, truncated, infos
 
-    def _end(self, infos: Info, at_horizon: Flags, truncated: Flags) -> Info:
+    def _checked(self, actions: object) -> NDArray[np.number]:
+        """The actions as an array. That of a copy which this step only resets may be anything."""
+        finished, episodes = self._waiting_for_reset, self._episodes
+        try:
+            return episodes.checked(actions, (self.num_envs,))
+        except InputError:
+            listed = list(actions) if np.iterable(actions) else []
+            if not len(finished) or len(listed) != self.num_envs:
+                raise
+        live = np.setdiff1d(np.arange(self.num_envs), finished)
+        chosen = np.zeros(self.action_space.shape or (), float if self.interval else int)
+        if len(live):
+            chosen[live] = episodes.checked([listed[row] for row in live], live.shape)
+        return chosen
+
+    def _end(self, infos: Info, at_horizon: Flags, ended: Flags) -> Info:
         """The infos of a step in which some episodes end. It restarts them if the mode says so."""
         if at_horizon.any():
             for key, values in self._episodes.results(at_horizon).items():
@@ -164,10 +202,10 @@ class QueueVectorEnv(Settings, VectorEnv):
         for row in rows:
             seen = simulation.observations([row])[0]
             last_seen[row] = with_mask(seen, simulation.masks([row])[0]) if with_mask else seen
-        final = {"final_obs": last_seen, "final_info": _only(truncated, infos)}
+        final = {"final_obs": last_seen, "final_info": _only(ended, infos)}
         self._restart(rows)
         self._waiting_for_reset = rows[:0]
-        marks = {f"_{key}": truncated.copy() for key in final}
+        marks = {f"_{key}": ended.copy() for key in final}
         return self._infos(self._episodes.outcomes()) | final | marks
 
     def _observations(self) -> Observation:
@@ -188,66 +226,8 @@ class QueueVectorEnv(Settings, VectorEnv):
             "_masked": everyone(),
         }
 
-    def action_masks(self) -> Flags:
-        """The actions that are allowed now, with a row for each copy."""
-        return self._episodes.simulation.masks().astype(bool)
-
-    def render(self) -> tuple[str | Frame | None, ...]:  # type: ignore[override]
-        return tuple(self._episodes.render(row) for row in range(self.num_envs))
-
     def close_extras(self, **_: object) -> None:
         self._episodes.simulation.close()
-
-    def call(self, name: str, *args: object, **kwargs: object) -> tuple[object, ...]:
-        """What each copy gives for a method, or has as an attribute."""
-        if name in ("action_masks", "render"):
-            return tuple(getattr(self, name)(*args, **kwargs))
-        if name in ("np_random", "np_random_seed"):
-            self._seed(np.arange(self.num_envs), self._listed(None))
-            held = self._generators if name == "np_random" else self._seeds
-            return tuple(held[row] for row in range(self.num_envs))
-        if name in self._users_attributes:
-            return self._users_attributes[name]
-        if name not in (*_SHARED, *_OF_ONE_COPY):
-            raise AttributeError(f"The copies of a native batch do not offer {name!r}.")
-        return (getattr(self, name if name in _SHARED else f"single_{name}"),) * self.num_envs
-
-    def get_attr(self, name: str) -> tuple[object, ...]:
-        return self.call(name)
-
-    def set_attr(self, name: str, values: object) -> None:
-        """Give every copy this value, or each its own from a list or tuple."""
-        each = tuple(values) if isinstance(values, list | tuple) else (values,) * self.num_envs
-        if len(each) != self.num_envs:
-            raise InputError(f"{self.num_envs} copies need as many values, got {len(each)}.")
-        if name == "horizon":
-            if any(value != each[0] for value in each):
-                raise InputError(
-                    'the copies share one horizon. Use vectorization_mode="sync" for several.'
-                )
-            self.horizon = each[0]  # type: ignore[assignment]
-        elif name == "np_random":
-            if not all(isinstance(value, np.random.Generator) for value in each):
-                raise InputError(f"np_random must be a NumPy Generator, got {shown(values)}.")
-            self._warn_if_reseeded_late()
-            self._generators = dict(enumerate(each))  # type: ignore[arg-type]
-            self._seeds = dict.fromkeys(self._generators, -1)
-        elif hasattr(self, name):
-            raise AttributeError(f"{name} is fixed when the batch is made.")
-        else:
-            self._users_attributes[name] = each
-
-    @property  # type: ignore[override]
-    def np_random(self) -> tuple[object, ...]:
-        return self.get_attr("np_random")
-
-    @np_random.setter
-    def np_random(self, generators: object) -> None:
-        self.set_attr("np_random", generators)
-
-    @property
-    def np_random_seed(self) -> tuple[object, ...]:  # type: ignore[override]
-        return self.get_attr("np_random_seed")
 
 
 def _only(chosen: Flags, infos: Info) -> Info:

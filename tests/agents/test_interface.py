@@ -142,7 +142,7 @@ def test_target_shares_are_each_pools_fluid_optimum(name):
         period = Layout(scenario, version=1).decode(observation[None]).period[0]
         goal = m.solve(scenario).periods[period].by_skill
         used = scenario.skills.by_pool(goal)[scenario.skills.pool]
-        assert (shares_of(action, (), scenario) * used) == pytest.approx(goal, abs=1e-4)
+        assert (shares_of(action, scenario) * used) == pytest.approx(goal, abs=1e-4)
         observation, *_ = env.step(action)
 
 

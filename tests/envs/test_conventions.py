@@ -46,6 +46,21 @@ def test_call_and_attributes_answer_as_in_sync_vector_env(name):
     np.testing.assert_equal(*map(answers, native_and_sync(name, render_mode="ansi")))
 
 
+def test_wrapper_attributes_answer_as_in_sync_vector_env(name):
+    def answers(envs):
+        return [
+            envs.call("set_wrapper_attr", "label", "a", force=False),
+            envs.call("has_wrapper_attr", "label"),
+            envs.call("set_wrapper_attr", "label", "b"),
+            envs.call("set_wrapper_attr", "horizon", 2),
+            *(envs.call("get_wrapper_attr", each) for each in ("label", "horizon")),
+            envs.call("has_wrapper_attr", "action_masks"),
+        ]
+
+    ours, theirs = map(answers, native_and_sync(name))
+    assert ours == theirs
+
+
 def test_a_batch_refuses_what_its_copies_cannot_do(name):
     envs = gymnasium.make_vec(name, 2)
     with pytest.raises(AttributeError, match="horizn"):

@@ -1,5 +1,7 @@
 """The environments under Stable-Baselines3, and the native `VecEnv` against `DummyVecEnv`."""
 
+from dataclasses import replace
+
 import gymnasium
 import numpy as np
 import pytest
@@ -58,6 +60,46 @@ def test_the_native_vec_env_equals_dummy_vec_env(name, settings, wrap):
     assert len(endings) >= 6
     assert all("terminal_observation" in info for info in endings)
     assert all(("episode" in info) == (wrap is VecMonitor) for info in endings)
+
+
+def test_a_day_that_closes_ends_as_in_dummy_vec_env():
+    day = replace(m.load_scenario("contact-center").scaled(0.05), period=5)
+    settings = {"scenario": day, "version": 1, "control": "priority"}
+    dummy = DummyVecEnv([lambda: gymnasium.make("mcq_gym/Queue-v1", **settings)] * 3)
+    dummy.seed(4)
+    ours, theirs = history(m.make_sb3_vec_env(num_envs=3, seed=4, **settings)), history(dummy)
+    np.testing.assert_equal(ours, theirs)
+    endings = [info for step in ours[1:] for info in step[3] if "terminal_observation" in info]
+    assert len(endings) >= 6 and not any(info["TimeLimit.truncated"] for info in endings)
+
+
+@pytest.mark.parametrize("options", [{"customers": 5}, [{"customers": 5}, {}, {"customers": 6}]])
+def test_set_options_holds_for_one_reset_as_in_dummy_vec_env(options):
+    def results(envs):
+        envs.set_options(options)
+        return history(envs), envs.reset()
+
+    ours, theirs = map(results, native_and_dummy(horizon=0.1))
+    np.testing.assert_equal(ours, theirs)
+    assert (ours[0][0][0] != native_and_dummy(horizon=0.1)[0].reset()[0]).any()
+
+
+def test_each_copys_attributes_answer_as_in_dummy_vec_env():
+    def answers(envs):
+        history(envs)
+        envs.env_method("set_wrapper_attr", "horizon", 3)
+        envs.env_method("set_wrapper_attr", "label", "last", indices=-1)
+        envs.set_attr("label", "first", indices=[0])
+        return [
+            [method() for method in envs.get_attr("action_masks")],
+            envs.env_method("action_masks", indices=[2, 0]),
+            envs.env_method("get_wrapper_attr", "horizon"),
+            envs.env_method("has_wrapper_attr", "label", indices=[1, 2]),
+            envs.get_attr("label", indices=[0, 2]),
+            envs.has_attr("label"),
+        ]
+
+    np.testing.assert_equal(*map(answers, native_and_dummy()))
 
 
 def test_both_monitors_log_the_cost_rate_and_the_gap():

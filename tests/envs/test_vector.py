@@ -3,6 +3,7 @@
 import copy
 import pickle
 import time
+from dataclasses import replace
 
 import gymnasium
 import numpy as np
@@ -15,6 +16,7 @@ from random_scenarios import random_scenario
 import mcq_gym as m
 
 COPIES = 4
+DAY = replace(random_scenario(13), period=2, closes=True, idling=True)
 CASES = [
     {"scenario": "emergency-department", "horizon": 0.1},
     {"scenario": "small", "horizon": 1.5, "observe": "servers", "reward": "cost"},
@@ -22,6 +24,9 @@ CASES = [
     {"scenario": "mixed", "horizon": 1, "control": "allocation", "interval": 0.15},
     {"scenario": "shared-line", "version": 1, "horizon": 2, "mask_in_observation": "rllib"},
     {"scenario": "cross-trained", "version": 1, "horizon": 2, "control": "allocation"},
+    {"scenario": "reserve", "version": 1, "horizon": 3, "control": "priority"},
+    {"scenario": DAY, "version": 1, "control": "priority", "interval": 1.25},
+    {"scenario": DAY, "control": "priority", "interval": 1.25, "max_episode_steps": 5},
 ]
 
 
@@ -41,7 +46,7 @@ def history(envs, steps=100, seed=3):
     results = [envs.reset(seed=seed)]
     for _ in range(steps):
         results.append(envs.step(envs.action_space.sample()))
-        ended = results[-1][3]
+        ended = results[-1][2] | results[-1][3]
         if ended.any() and envs.metadata["autoreset_mode"] is AutoresetMode.DISABLED:
             results.append(envs.reset(options={"reset_mask": ended.copy()}))
     return results
@@ -68,7 +73,7 @@ def test_it_equals_sync_vector_env_step_for_step(settings, mode):
     assert ours.action_space == theirs.action_space
     results = history(ours)
     assert_same(results, history(theirs))
-    assert sum(step[3] for step in results if len(step) == 5).min() >= 2
+    assert sum(step[2] | step[3] for step in results if len(step) == 5).min() >= 2
     assert_same(ours.action_masks(), np.array(theirs.call("action_masks")))
 
 
@@ -178,11 +183,46 @@ def test_episode_statistics_are_those_of_sync_vector_env():
 def test_bad_actions_raise_before_anything_changes(settings, actions):
     envs, twin = native(**settings), native(**settings)
     envs.reset(seed=0), twin.reset(seed=0)
+    ended = np.zeros(COPIES, bool)
     for _ in range(30):  # long enough to include steps that would reset a copy
-        with pytest.raises(m.InputError, match="action"):
-            envs.step(actions)
+        if not ended[-1]:  # or else its action is only a placeholder
+            with pytest.raises(m.InputError, match="action"):
+                envs.step(actions)
         good = envs.action_space.sample()
-        assert_same(envs.step(good), twin.step(good))
+        assert_same(step := envs.step(good), twin.step(good))
+        ended = step[3]
+
+
+@pytest.mark.parametrize(
+    ("settings", "placeholder"),
+    [(CASES[0], -1), (CASES[0], None), (CASES[3], np.full(3, np.nan)), (CASES[6], np.full(2, 9))],
+)
+def test_a_step_that_only_resets_a_copy_takes_any_placeholder(settings, placeholder):
+    def results(envs):
+        envs.action_space.seed(0)
+        steps, ended = [envs.reset(seed=0)], np.zeros(COPIES, bool)
+        for _ in range(40):
+            given = zip(envs.action_space.sample(), ended, strict=True)
+            steps.append(envs.step([placeholder if over else action for action, over in given]))
+            ended = steps[-1][3]
+        assert sum(step[3] for step in steps[1:-1]).min() >= 1
+        return steps
+
+    theirs = assembled("sync", AutoresetMode.NEXT_STEP, **settings)
+    assert_same(results(native(**settings)), results(theirs))
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_the_options_of_reset_reach_each_copy_as_in_sync_vector_env(mode):
+    def results(envs):
+        first = envs.reset(seed=1, options={"customers": 5})
+        assert (first[0] == first[0][0]).all()
+        some = {"reset_mask": np.array([True, False, True, False]), "customers": 6}
+        second = envs.reset(options=some)
+        assert (second[0][0] != second[0][1]).any()
+        return first, second, history(envs, 30, seed=None)
+
+    assert_same(results(native(mode, **CASES[0])), results(assembled("sync", mode, **CASES[0])))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 from mcq_gym.agents.memory import Memory
 from mcq_gym.engine.actions import checked_interval
-from mcq_gym.envs.settings import Settings as OurEnvironment
+from mcq_gym.envs.settings import EnvAttributes as OurEnvironment
 from mcq_gym.errors import InputError, printable, shown
 from mcq_gym.model.layout import Layout
 from mcq_gym.policies.users import trained_on
