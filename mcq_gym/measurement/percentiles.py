@@ -9,7 +9,9 @@ from mcq_gym.measurement.intervals import ratio_and_half_width
 from mcq_gym.numeric import Floats
 
 
-def wait_percentile(percent: float, counts: Floats, arrivals: Floats, edges: Floats) -> Percentile:
+def wait_percentile(
+    percent: float, counts: Floats, arrivals: Floats, edges: Floats, longest: float = math.inf
+) -> Percentile:
     """From independent histograms `counts` [group, bin], and each group's number of arrivals.
 
     The pooled distribution function F is linear within a bin, and the percentile is F⁻¹(p). For
@@ -17,8 +19,9 @@ def wait_percentile(percent: float, counts: Floats, arrivals: Floats, edges: Flo
     that, and the ends are F⁻¹(p ± h). The further of the two is reported.
 
     Arrivals beyond those in the histograms are still waiting. They count as the longest waits,
-    and a percentile that falls among them is NaN.
+    and a percentile that falls among them is NaN. The bins end at `longest`, which no wait can pass.
     """
+    edges = np.minimum(edges, longest)
     finished = counts.sum(axis=1)
     customers = arrivals if arrivals.sum() > finished.sum() else finished
     if not customers.sum() > 0:

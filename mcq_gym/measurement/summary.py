@@ -116,6 +116,14 @@ def _share(parts: Floats, wholes: Floats) -> tuple[float, float]:
     return min(share, 1.0), half_width
 
 
+def _longest_wait(scenario: Scenario, classes: list[int], horizon: float) -> float:
+    """Nobody in these classes outwaits their patience, a day that closes, or the run."""
+    arriving = (scenario.classes[i] for i in classes if scenario.arrival_rates[:, i].any())
+    ends = (math.inf if c.patience is None else c.patience.inverse_survival(0) for c in arriving)
+    day = scenario.cycle if scenario.closes else None
+    return min(max(map(float, ends), default=math.inf), day or math.inf, horizon)
+
+
 def _of_classes(
     name: str, kinds: list[int], scenario: Scenario, measured: Measurements, settings: Settings
 ) -> ClassResult:
@@ -129,6 +137,7 @@ def _of_classes(
     p_abandon, p_abandon_ci = _share(abandoned, arrivals)
     mean_wait, mean_wait_ci = ratio_and_half_width(queue_area, arrivals)
     histograms = measured.histograms(kinds) if settings.percentiles else None
+    longest = _longest_wait(scenario, kinds, settings.window.horizon) if histograms else math.inf
     return ClassResult(
         name,
         *mean_and_half_width(queue_area / length),
@@ -140,6 +149,8 @@ def _of_classes(
         mean_wait_ci,
         *_share(on_time, due),
         percentiles=tuple(
-            wait_percentile(percent, *histograms) for percent in settings.percentiles if histograms
+            wait_percentile(percent, *histograms, longest)
+            for percent in settings.percentiles
+            if histograms
         ),
     )

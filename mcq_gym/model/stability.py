@@ -6,6 +6,7 @@ import numpy as np
 
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.customers import CustomerClass
+from mcq_gym.model.linear_programme import minimise
 from mcq_gym.model.pools import Skills
 from mcq_gym.numeric import Floats, Indices
 
@@ -52,13 +53,11 @@ def check_stability(
 def _share_that_fits(
     loads: Floats, sizes: Indices, skills: Skills, staying: list[int], ahead: list[int]
 ) -> tuple[float, list[int]]:
-    """The largest t such that t times the staying classes' loads fit, and those that limit it.
+    """The largest t up to 2 such that t times the staying loads fit, and the classes that bind.
 
     Two linear programmes over the mean servers x on each skill. The first finds the most work
     that the classes ahead can get. The second keeps that, and maximises t.
     """
-    from scipy.optimize import linprog
-
     serves = (skills.kind == np.arange(loads.shape[1])[:, None]) * skills.speed
     demand = loads.mean(axis=0)[staying]
     # Those that would not fit even alone are named first. The solver fails on enormous loads.
@@ -70,13 +69,15 @@ def _share_that_fits(
     rows = np.vstack([staffs, serves[ahead]])
     limits = [*sizes.mean(axis=0), *np.minimum(loads[:, ahead], capacities).mean(axis=0)]
     work_ahead = serves[ahead].sum(axis=0)
-    most_ahead = -linprog(-work_ahead, rows, limits).fun
+    first = minimise(-work_ahead, A_ub=rows, b_ub=limits)
+    assert first is not None  # to serve nobody is a solution
     rows = np.vstack([rows, -work_ahead, -serves[staying]])
-    limits += [-most_ahead * (1 - _ROUNDING), *np.zeros(len(staying))]
+    limits += [first.fun * (1 - _ROUNDING), *np.zeros(len(staying))]
     wanted = np.concatenate([np.zeros(len(rows) - len(staying)), demand])
     objective = np.append(np.zeros(len(skills.kind)), -1)
-    best = linprog(objective, np.column_stack([rows, wanted]), limits)
-    if not best.success:  # loads too small for the solver to tell from none
-        return np.inf, []
+    # Any t above 1 will do. Without a cap, loads too small to tell from none leave it unbounded.
+    bounds = np.column_stack([0 * objective, np.where(objective, 2, np.inf)])
+    best = minimise(objective, A_ub=np.column_stack([rows, wanted]), b_ub=limits, bounds=bounds)
+    assert best is not None  # the first solution is one, with t = 0
     binding = best.ineqlin.marginals[-len(staying) :] < 0
     return max(-best.fun, 0.0), np.array(staying)[binding].tolist() or staying

@@ -10,7 +10,8 @@ When no choice changes, g is the optimum. Whatever h is, g lies between the leas
 c + G h. So the iteration stops on that residual, and does not rely on a linear solver's verdict.
 
 Each solve is a rough one by BiCGSTAB, for a correction to h. It is preconditioned by the diagonal,
-or for a long, thin chain by a sparse LU factorisation. The shares of time π solve π G = 0 likewise.
+or by a sparse LU factorisation where the chain is long and thin, or one class is far slower than
+another. The shares of time π solve π G = 0 likewise.
 
 Where a policy may hold, a poor guess at h can make it hold until a queue is all but stuck. The h of
 such a policy is huge, and slow to find. So each correction looks only a time T ahead, by solving
@@ -36,10 +37,23 @@ _BUILDING = 20  # sweeps that it takes to choose and to build a generator
 _OVERHEAD = 5_000  # the fixed cost of one product with a matrix, in states
 _THIN = 3  # the most states across a chain, for each one along it, that are worth factorising
 _MOST_FILL = 6e6  # keeps the factors under half a gigabyte
+_STIFF = 300  # a ratio of service times past which the diagonal preconditions poorly
+_TOO_STIFF = 3e4  # and past which BiCGSTAB diverges with it
+_MOST_STIFF = 2e9  # past this, rounding in the fast rates hides the slow ones
 
 
 class OutOfWork(Exception):
     """The budget ran out before the iteration settled."""
+
+
+class TooStiff(Exception):
+    """The classes' service times lie too far apart for a chain of this size."""
+
+
+def stiffness(scenario: Scenario) -> float:
+    """The longest mean service time over the shortest, among the classes that arrive."""
+    times = scenario.service_times[scenario.arrival_rates[0] > 0]
+    return float(times.max() / times.min()) if times.size else 1.0
 
 
 @dataclass
@@ -98,7 +112,10 @@ class _Equations:
         self._factors = None
         length = max(chain.queues.limits.max(), scenario.pool_sizes.max()) + 1
         width = self._size / length
-        if width < _THIN * length and self._size * np.sqrt(width) < _MOST_FILL:
+        fits, stiff = self._size * np.sqrt(width) < _MOST_FILL, stiffness(scenario)
+        if stiff > (_MOST_STIFF if fits else _TOO_STIFF):
+            raise TooStiff
+        if fits and (width < _THIN * length or stiff > _STIFF):
             budget.spend((50 + 3 * width) * self._size)
             # G is singular. A shift this small mends that, and still preconditions well.
             shift = 1e-9 * self.anchor * sparse.eye_array(self._size) + sparse.diags_array(

@@ -8,7 +8,14 @@ import numpy as np
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats, Indices
-from mcq_gym.theory.exact.average_cost import Average, Budget, OutOfWork, average_cost
+from mcq_gym.theory.exact.average_cost import (
+    Average,
+    Budget,
+    OutOfWork,
+    TooStiff,
+    average_cost,
+    stiffness,
+)
 from mcq_gym.theory.exact.chain import Chain, Shares
 from mcq_gym.theory.exact.one_pool import OnePoolChain
 from mcq_gym.theory.exact.pools import BestChain, PolicyChain, count_staffs
@@ -45,6 +52,8 @@ def settle(
             average = average_cost(chain, scenario, values, budget)
         except OutOfWork:
             raise size.refusal(f"its {len(values):,} states take too long to solve") from None
+        except TooStiff:
+            raise _too_far_apart(scenario) from None
         if not scenario.arrival_rates.any():
             return chain, replace(average, cost=0.0), 0.0
         lengths = [
@@ -161,6 +170,17 @@ def _check_markovian(scenario: Scenario) -> None:
                     f"{shown(scenario.name)} is not Markovian: the {key} times of class "
                     f"{shown(c.name)} are {times.family}. {needs}"
                 )
+
+
+def _too_far_apart(scenario: Scenario) -> InputError:
+    times = np.where(scenario.arrival_rates[0] > 0, scenario.service_times, np.nan)
+    fast, slow = (shown(scenario.class_names[pick(times)]) for pick in (np.nanargmin, np.nanargmax))
+    return InputError(
+        f"{shown(scenario.name)} has no exact cost, as its time scales lie too far apart: class "
+        f"{slow} takes {stiffness(scenario):.0e} times as long to serve as class {fast}. Speed "
+        f"up the arrivals, service and patience of {slow} until that ratio is 1,000, and divide "
+        "its penalty by the same factor. That hardly changes the cost."
+    )
 
 
 def _check_not_starved(scenario: Scenario, limits: Indices, crowded: Floats) -> None:

@@ -10,17 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mcq_gym.model.linear_programme import minimise
 from mcq_gym.model.pools import Skills
 from mcq_gym.numeric import Floats, Indices
 
 RESOLUTION = 1e-9
 """Shares closer than this are the same: ten times the least tolerance that HiGHS takes."""
-
-_OPTIONS = {
-    "presolve": False,  # it takes longer than these small programmes do
-    "primal_feasibility_tolerance": RESOLUTION / 10,
-    "dual_feasibility_tolerance": RESOLUTION / 10,
-}
 
 
 class Offers(NamedTuple):
@@ -97,8 +92,6 @@ class Routing:
         wage: float,
     ) -> Routed | None:
         """Purchase `bought[m]`, of at most `most` at `cost` each, adds to class `kinds[m]`."""
-        from scipy.optimize import linprog
-
         count, width = len(self._taken), len(self._taken) + len(most)
         skills = np.arange(count)
         pools = sparse.coo_array(
@@ -107,16 +100,15 @@ class Routing:
         signs = np.append(np.ones(count), -np.ones(len(kinds)))
         cells = (np.append(self.skills.kind, kinds), np.append(skills, count + bought))
         classes = sparse.coo_array((signs, cells), (len(self.loads), width))
-        found = linprog(
+        found = minimise(
             np.append(wage * self._headcount, cost),
             A_ub=pools,
             b_ub=np.ones(len(self.sizes)),
             A_eq=classes,
             b_eq=least,
             bounds=np.column_stack([np.zeros(width), np.append(self._usable, most)]),
-            method="highs-ds",
-            options=_OPTIONS,
+            tolerance=RESOLUTION / 10,
         )
-        if not found.success:
+        if found is None:
             return None
         return Routed(np.maximum(found.x[:count], 0), np.maximum(-found.ineqlin.marginals, 0))
