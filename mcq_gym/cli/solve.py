@@ -1,6 +1,6 @@
 """`mcq-gym solve`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -22,7 +22,8 @@ _MOST_SKILL_ROWS = 40  # about a screen. Past it, unused skills are left out
 def solve_command(
     scenario: Annotated[str, typer.Argument(help="A built-in name or a TOML file.")],
     exact: Annotated[
-        bool, typer.Option("--exact", help="Also solve a small Markovian scenario exactly.")
+        bool,
+        typer.Option("--exact", help="Also find the exact optimum, or a lower bound."),
     ] = False,
     scale: Annotated[
         float, typer.Option(metavar="K", help="Multiply the servers and arrivals by K.")
@@ -35,19 +36,29 @@ def solve_command(
     from mcq_gym.theory.fluid.optimum import solve
 
     system = load_scenario(scenario).scaled(scale)
-    found = None
-    if exact:
-        from mcq_gym.theory.exact.optimum import solve_exact
-
-        found = solve_exact(system)
+    found = _solve_exactly(system) if exact else None
     if as_json:
         print_json(_figures(system, solve(system), found))
     else:
         print(_text(system, solve(system), found))
 
 
+class _Exact(NamedTuple):
+    optimum: "ExactOptimum"
+    is_bound: bool
+
+
+def _solve_exactly(scenario: "Scenario") -> _Exact:
+    from mcq_gym.theory.exact.optimum import OnlyABound, solve_exact
+
+    try:
+        return _Exact(solve_exact(scenario), is_bound=False)
+    except OnlyABound:
+        return _Exact(solve_exact(scenario, lower_bound=True), is_bound=True)
+
+
 def _figures(
-    scenario: "Scenario", optimum: "FluidOptimum", exact: "ExactOptimum | None"
+    scenario: "Scenario", optimum: "FluidOptimum", exact: _Exact | None
 ) -> dict[str, object]:
     figures: dict[str, object] = {
         "format": 1,
@@ -59,9 +70,9 @@ def _figures(
         "best_order_cost": optimum.best_order_cost,
     }
     if exact:
-        figures["exact_cost"] = exact.cost
-        figures["exact_truncation_error"] = exact.truncation_error
-        figures["exact_states"] = exact.states
+        figures["exact_lower_bound" if exact.is_bound else "exact_cost"] = exact.optimum.cost
+        figures["exact_truncation_error"] = exact.optimum.truncation_error
+        figures["exact_states"] = exact.optimum.states
     by_class = zip(scenario.class_names, optimum.busy, optimum.queue, optimum.wait, strict=True)
     figures["classes"] = [{"name": n, "busy": b, "queue": q, "wait": w} for n, b, q, w in by_class]
     if scenario.pools:
@@ -91,7 +102,7 @@ def _by_skill(scenario: "Scenario", optimum: "FluidOptimum") -> list[tuple[str, 
     ]
 
 
-def _text(scenario: "Scenario", optimum: "FluidOptimum", exact: "ExactOptimum | None") -> str:
+def _text(scenario: "Scenario", optimum: "FluidOptimum", exact: _Exact | None) -> str:
     from mcq_gym.reporting.tables import fluid_meaning, scenario_line
     from mcq_gym.reporting.text import Table, column, figure, paragraph, table_text
 
@@ -100,9 +111,11 @@ def _text(scenario: "Scenario", optimum: "FluidOptimum", exact: "ExactOptimum | 
         f"Fluid optimum J* = {figure(optimum.cost, digits=7)}",
     ]
     if exact:
+        title = "Lower bound" if exact.is_bound else "Exact optimum"
         heading.append(
-            f"Exact optimum = {figure(exact.cost, digits=7)} ({exact.states:,} states, "
-            f"truncation error {exact.truncation_error:.0e})"
+            f"{title} = {figure(exact.optimum.cost, digits=7)} ("
+            f"{exact.optimum.states:,} states, "
+            f"truncation error {exact.optimum.truncation_error:.0e})"
         )
     values = (scenario.loads.mean(axis=0), optimum.busy, optimum.queue, optimum.wait)
     rows = zip(scenario.class_names, *(column(each, digits=5) for each in values), strict=True)
@@ -123,6 +136,13 @@ def _text(scenario: "Scenario", optimum: "FluidOptimum", exact: "ExactOptimum | 
             f"The best fixed order is {order}. Its fluid cost is {order_cost}.",
             f"The shape is {optimum.shape}: {_FLUID_OPTIMAL[optimum.shape]} J* in the fluid model.",
         ]
+    if exact and exact.is_bound:
+        notes.append(
+            "The exact optimum needs too many states. The lower bound is the exact optimum of the "
+            "same system with preemption, so no policy costs less."
+        )
+    if scenario.preemption:
+        notes.append("Preemption does not change J*, nor the fluid cost of an order.")
     parts = [
         "\n".join(map(paragraph, heading)),
         *map(table_text, tables),

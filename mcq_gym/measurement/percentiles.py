@@ -19,7 +19,7 @@ def wait_percentile(
     that, and the ends are F⁻¹(p ± h). The further of the two is reported.
 
     Arrivals beyond those in the histograms are still waiting. They count as the longest waits,
-    and a percentile that falls among them is NaN. The bins end at `longest`, which no wait can pass.
+    and a percentile that falls among them is NaN. The bins end at `longest`, the longest possible.
     """
     edges = np.minimum(edges, longest)
     finished = counts.sum(axis=1)

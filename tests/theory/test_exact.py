@@ -212,3 +212,20 @@ def test_a_policy_that_starves_a_class_for_ever_is_refused():
     scenario = system(1, kind("stays", 0.8, None), kind("b", 3, 8))
     with pytest.raises(m.InputError, match=r'"stays" never abandons.*no sign of settling'):
         m.exact_cost(scenario, "priority:b")
+
+
+def fast_and_slow(ratio):
+    fast = kind("a", 1e5, 1e5, coef=0, penalty=1e-4, service=1 / 1.5e-5)
+    return system(3, fast, kind("b", 1e5 / ratio, 1e5 / ratio, service=1e5 / ratio))
+
+
+@pytest.mark.parametrize("ratio", [1e5, 1e7, 1e9])
+def test_a_class_far_slower_than_another_is_solved(ratio):
+    """The cost settles as the time scales part, and at a ratio of 1,000 it is about 2.79."""
+    assert m.exact_cost(fast_and_slow(ratio), "priority:a") == pytest.approx(2.7941, abs=1e-4)
+    assert m.solve_exact(fast_and_slow(ratio)).cost == pytest.approx(2.7941, abs=1e-4)
+
+
+def test_time_scales_past_the_precision_are_named_as_the_cause():
+    with pytest.raises(m.InputError, match=r'class "b" takes 7e\+11 times as long .* class "a"'):
+        m.solve_exact(fast_and_slow(1e12))

@@ -79,12 +79,13 @@ class Average:
 
 def average_cost(chain: Chain, scenario: Scenario, values: Floats, budget: Budget) -> Average:
     """Solve c + Gh = g from the guess `values` at h."""
-    equations, costs = None, chain.queues.cost[chain.line]
+    equations = None
     ahead = scenario.time_scale if chain.optimises and scenario.idling else np.inf
     previous = np.inf
     while True:
         if chain.optimises or equations is None:
             equations = _Equations(chain, scenario, values, budget)
+        costs = equations.costs
         residual = costs - equations.times(values)
         cost = equations.anchor * values[0]
         rounding = 1e-13 * chain.exit_rate * np.abs(values).max()
@@ -102,7 +103,7 @@ class _Equations:
     """The matrix −G + anchor · 1 e₀ᵀ. It is regular, and makes h[0] carry g = anchor · h[0]."""
 
     def __init__(self, chain: Chain, scenario: Scenario, values: Floats, budget: Budget) -> None:
-        self._generator, self._budget = chain.generator(values), budget
+        (self._generator, self.costs), self._budget = chain.dynamics(values), budget
         self._transposed = self._generator.T
         self.anchor, self._size = 1 / scenario.time_scale, len(values)
         # Without arrivals, the empty state is never left.

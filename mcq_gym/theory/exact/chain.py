@@ -18,7 +18,7 @@ class Chain(ABC):
     Attributes:
         queues: The lines that it allows.
         line: The line of each state.
-        exit_rate: The rate of events in each state, which no choice affects.
+        exit_rate: The rate of events in each state, or a bound on it where a choice affects it.
         optimises: Whether the choices are the best ones, or else a given policy's.
     """
 
@@ -28,8 +28,11 @@ class Chain(ABC):
     optimises: bool
 
     @abstractmethod
-    def generator(self, values: Floats) -> sparse.csr_array:
-        """The generator under the policy's choices, or those that lead to the least `values`."""
+    def dynamics(self, values: Floats) -> tuple[sparse.csr_array, Floats]:
+        """The generator and each state's cost per unit time.
+
+        The choices are the policy's, or those that lead to the least `values`.
+        """
 
     @abstractmethod
     def grown(self, limits: Indices, values: Floats) -> tuple["Chain", Floats]:

@@ -68,7 +68,7 @@ class OnePoolChain(Chain):
         self.exit_rate = self._unchosen.sum(axis=1) + self._freeing.sum(axis=1)
         self._unchosen -= sparse.diags_array(self.exit_rate, format="csr")
 
-    def generator(self, values: Floats) -> sparse.csr_array:
+    def dynamics(self, values: Floats) -> tuple[sparse.csr_array, Floats]:
         if self._shares is None:
             chances = np.eye(len(self.queues.limits))[self._best_choices(values)]
         else:
@@ -77,7 +77,8 @@ class OnePoolChain(Chain):
             if real.size:
                 chances[real] *= self._shares(self._choice_busy[real], self._choice_queue[real])
             chances /= chances.sum(axis=1, keepdims=True)
-        return self._unchosen + self._freeing @ rate_matrix(chances, self._outcomes, len(values))
+        chosen = self._freeing @ rate_matrix(chances, self._outcomes, len(values))
+        return self._unchosen + chosen, self.queues.cost[self.line]
 
     def grown(self, limits: Indices, values: Floats) -> tuple[Chain, Floats]:
         larger = OnePoolChain(self._scenario, limits, self._shares)

@@ -106,11 +106,11 @@ class BestChain(_PoolsChain):
             self._allowed[-1] &= ~(self._allowed[k] & pressing[:, kind])
         super().__init__(positions, np.flatnonzero(self._allowed[-1]))
 
-    def generator(self, values: Floats) -> sparse.csr_array:
+    def dynamics(self, values: Floats) -> tuple[sparse.csr_array, Floats]:
         events, ends = self._events, self._choose(values)[1].ravel()
         moves = (events.data, ends[events.indices], events.indptr)
         diagonal = sparse.diags_array(self.exit_rate, format="csr")
-        return sparse.csr_array(moves, diagonal.shape) - diagonal
+        return sparse.csr_array(moves, diagonal.shape) - diagonal, self.queues.cost[self.line]
 
     def grown(self, limits: Indices, values: Floats) -> tuple[Chain, Floats]:
         larger = BestChain(self._positions.scenario, limits)
@@ -208,8 +208,8 @@ class PolicyChain(_PoolsChain):
             chances[real, : positions.hold + positions.scenario.idling] *= self._shares(busy, queue)
         return chances / chances.sum(axis=1, keepdims=True)
 
-    def generator(self, values: Floats) -> sparse.csr_array:
-        return self._generator
+    def dynamics(self, values: Floats) -> tuple[sparse.csr_array, Floats]:
+        return self._generator, self.queues.cost[self.line]
 
     def grown(self, limits: Indices, values: Floats) -> tuple[Chain, Floats]:
         larger = PolicyChain(self._positions.scenario, limits, self._shares, self)

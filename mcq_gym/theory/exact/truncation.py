@@ -8,6 +8,7 @@ import numpy as np
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats, Indices
+from mcq_gym.theory.exact.assignment import MAX_PATHS, augmenting_paths
 from mcq_gym.theory.exact.average_cost import (
     Average,
     Budget,
@@ -19,6 +20,7 @@ from mcq_gym.theory.exact.average_cost import (
 from mcq_gym.theory.exact.chain import Chain, Shares
 from mcq_gym.theory.exact.one_pool import OnePoolChain
 from mcq_gym.theory.exact.pools import BestChain, PolicyChain, count_staffs
+from mcq_gym.theory.exact.preemptive import PreemptiveChain, fewest_present
 from mcq_gym.theory.exact.queues import may_starve, patience_rate
 from mcq_gym.theory.fluid.optimum import solve
 
@@ -31,19 +33,23 @@ _FIRST_TAIL = 1e-3  # a first chain this crowded is quick, and shows how the tai
 _MARGIN = 3  # the most that the last chain is expected to outgrow its forecast
 _QUICK_QUEUE = 50  # past this length, the work on each state grows with the longest queue
 _DEAR_STATES = 400_000  # a first chain this large takes many seconds, so is not tried on a hope
+_ASSIGNING, _PATHS_AS_A_STATE = 4, 10  # a preemptive state's work: 4 others, and 1 for 10 paths
 _TINY = 1e-300  # keeps logarithms and ratios of shares finite
 
 
+class TooLarge(InputError):
+    """The scenario is Markovian, but its chain is past the limits."""
+
+
 def settle(
-    scenario: Scenario, shares: Shares | None, max_states: int
+    scenario: Scenario, shares: Shares | Floats | None, max_states: int
 ) -> tuple[Chain, Average, float]:
     """Raise the queues' limits until hardly anyone is turned away and the cost stays put.
 
     Returns the last chain, its solution and the last move in the cost. The choices are those of
-    `shares`, or else the best.
+    `shares`, or else the best. With preemption, `shares` is a weight for each skill.
     """
-    _check_markovian(scenario)
-    size, budget = _Size(scenario, shares is None, max_states), Budget(_SWEEPS * max_states)
+    size, budget = _size(scenario, shares is None, max_states), Budget(_SWEEPS * max_states)
     chain = _chain(scenario, size.first_limits(), shares)
     values, previous = chain.queues.cost[chain.line] * scenario.time_scale, np.inf
     while True:
@@ -78,7 +84,25 @@ def settle(
         (chain, values), previous = chain.grown(longer, average.values), average.cost
 
 
-def _chain(scenario: Scenario, limits: Indices, shares: Shares | None) -> Chain:
+def seems_solvable(scenario: Scenario, max_states: int) -> bool:
+    """Whether `settle` would set out to find the optimum, and not refuse at once."""
+    try:
+        _size(scenario, True, max_states).first_limits()
+    except InputError:
+        return False
+    return True
+
+
+def _size(scenario: Scenario, optimises: bool, max_states: int) -> "_Size":
+    _check_markovian(scenario)
+    return (_PreemptiveSize if scenario.preemption else _Size)(scenario, optimises, max_states)
+
+
+def _chain(scenario: Scenario, limits: Indices, shares: Shares | Floats | None) -> Chain:
+    if scenario.preemption:
+        assert not callable(shares)
+        return PreemptiveChain(scenario, limits, shares)
+    assert not isinstance(shares, np.ndarray)
     if scenario.is_plain:
         return OnePoolChain(scenario, limits, shares)
     return BestChain(scenario, limits) if shares is None else PolicyChain(scenario, limits, shares)
@@ -100,9 +124,9 @@ class _Size:
             staffs = count_staffs(scenario, full=True) + staffs // _PASSING
         return staffs * math.prod((limits + 1).tolist())
 
-    def refusal(self, reason: str) -> InputError:
+    def refusal(self, reason: str) -> TooLarge:
         fewer = "classes, skills" if self._scenario.has_skills else "classes"
-        return InputError(
+        return TooLarge(
             f"{shown(self._scenario.name)} is too large for an exact cost: {reason}. Use fewer "
             f"{fewer} or servers or a lighter load, or simulate it with bench."
         )
@@ -134,6 +158,34 @@ class _Size:
         if self.states(first) > _DEAR_STATES:  # a patient class with no server to spare queues too
             self.check(np.where(arriving, _forecast(scenario, _TOLERANCE), 1))
         return first
+
+
+class _PreemptiveSize(_Size):
+    def states(self, limits: Indices) -> int:
+        return math.prod((limits + 1).tolist())
+
+    def check(self, limits: Indices, note: str = "", margin: int = 1) -> None:
+        # With many classes even listing the paths is slow, and the states alone are too many.
+        few = self.states(limits) <= self._max_states
+        paths = len(augmenting_paths(self._scenario)) if few else 0
+        if paths > MAX_PATHS:
+            raise self.refusal("its classes can move among the pools in too many ways")
+        most = int(self._max_states / margin / (_ASSIGNING + paths / _PATHS_AS_A_STATE))
+        if self.states(limits) > most:
+            raise self.refusal(f"it needs over {most:,} states{note}")
+
+    def first_limits(self) -> Indices:
+        scenario, arriving = self._scenario, self._scenario.arrival_rates[0] > 0
+        self.check(np.where(arriving, 8, 1))
+        fluid = solve(scenario)
+        present = np.minimum(scenario.skills.by_class(fluid.by_skill) + fluid.queue, 1e9)
+
+        def beyond(deviations: float) -> Indices:
+            limits = present + deviations * np.sqrt(present) + 4 - fewest_present(scenario)
+            return np.where(arriving, limits, 1).astype(np.intp)
+
+        self.check(beyond(9))
+        return beyond(7)
 
 
 def _forecast(scenario: Scenario, tail: float) -> Indices:
@@ -170,6 +222,11 @@ def _check_markovian(scenario: Scenario) -> None:
                     f"{shown(scenario.name)} is not Markovian: the {key} times of class "
                     f"{shown(c.name)} are {times.family}. {needs}"
                 )
+        if scenario.preemption and c.holding_cost.curvature != "linear":
+            raise InputError(
+                f"with preemption an exact cost needs linear holding costs, and that of class "
+                f"{shown(c.name)} is not linear. Simulate it with bench, or set preemption = false."
+            )
 
 
 def _too_far_apart(scenario: Scenario) -> InputError:

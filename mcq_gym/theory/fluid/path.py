@@ -88,13 +88,18 @@ def fluid_path(
         first: The classes that go first, for "hybrid".
 
     Raises:
-        InputError: If the scenario has several pools, or a speed other than 1.
+        InputError: If the scenario has several pools, a speed other than 1, or preemption.
     """
     scenario = load_scenario(scenario)
     if scenario.has_skills:
         raise InputError(
             f"a fluid path needs one pool with every speed 1, and {shown(scenario.name)} has "
             "other skills. Use solve for its best steady state, or simulate it with bench."
+        )
+    if scenario.preemption:
+        raise InputError(
+            f"a fluid path never interrupts a service, and {shown(scenario.name)} allows "
+            "preemption. Set preemption = false for that path, or use solve for the steady state."
         )
     rule, listed = _parse_rule(rule, order, first)
     usual = scenario.cycle or 10 * scenario.time_scale
