@@ -63,6 +63,11 @@ class Agent(ABC):
         """That of the observations which `predict` takes."""
         return self._shown.version
 
+    @property
+    def interrupts(self) -> bool:
+        """Whether it makes the interruptions that its scenario allows."""
+        return self.scenario.preemption and self.control == "priority"
+
     def taking(self, version: int) -> Self:
         """This agent, with a `predict` for the observations of another version."""
         other = copy.copy(self)

@@ -5,13 +5,14 @@ from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcq_gym.agents.base import Agent, Reads
 from mcq_gym.engine.simulation import Simulation
 from mcq_gym.engine.tables import Adjustments, CompiledRule
 from mcq_gym.model.layout import States
 from mcq_gym.model.scenario import MAX_WAITING, Scenario
-from mcq_gym.numeric import Flags, Indices, Singles
+from mcq_gym.numeric import Flags, Floats, Indices, Singles
 
 _SCRATCH_IN_USE = threading.Lock()
 
@@ -45,6 +46,24 @@ class RuleAgent(Agent):
         reads = "waits" if changes.reads_waits else reads
         observe = "full" if changes.reads_queues or changes.reads_waits else self.observe
         return RuleAgent(self.scenario, self._rule.adjusted(changes), reads, observe=observe)
+
+    @property
+    def interrupts(self) -> bool:
+        return self._rule.interrupts
+
+    @property
+    def claims(self) -> tuple[Indices, Floats]:
+        """The levels and weights by which it interrupts: see `CompiledRule.interrupting`."""
+        claims = self._rule.bundle["claims"]
+        return claims["level"].copy(), claims["weight"].copy()
+
+    def interrupting(self, weights: ArrayLike, levels: ArrayLike = 0) -> "RuleAgent":
+        """This rule, which under preemption assigns the servers as `CompiledRule.interrupting`."""
+        if not self.scenario.preemption:
+            return self
+        rule = self._rule.interrupting(weights, levels)
+        key = self.key and (self.key, rule.bundle["claims"].tobytes())
+        return RuleAgent(self.scenario, rule, self.reads, key=key, observe=self.observe)
 
     @cached_property
     def _scratch(self) -> Simulation:

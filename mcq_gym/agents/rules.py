@@ -1,7 +1,9 @@
 """The built-in rules. Each function makes one for a scenario, and its arguments are the options.
 
 With pools, an index rule values a skill at its speed times the class's index. A rule that orders
-the classes gives the chosen one its fastest free pool. No rule holds.
+the classes gives the chosen one its fastest free pool. No rule holds. Where the scenario allows
+preemption, the rules whose values are fixed within a period interrupt: `priority`, `cmu-theta`,
+`cmu` and `fastest`.
 
 The values to tabulate come from functions at the top level, so that an agent can be pickled.
 """
@@ -21,7 +23,13 @@ from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats, Indices
 from mcq_gym.theory.fluid.curves import ClassCurve
 from mcq_gym.theory.fluid.optimum import solve
-from mcq_gym.theory.indices import ClassList, class_numbers, cmu_theta_indices, order_by
+from mcq_gym.theory.indices import (
+    ClassList,
+    class_numbers,
+    cmu_indices,
+    cmu_theta_indices,
+    order_by,
+)
 
 
 def rivals(scenario: Scenario) -> list[int]:
@@ -64,6 +72,11 @@ def _by_constants(scenario: Scenario, indices: ArrayLike) -> RuleAgent:
     values = np.array([[float(f"{value:.11e}") for value in values]])
     rule = CountTables(scenario, partial(_constant, values), reads_period=False, per_skill=True)
     return RuleAgent(scenario, rule, "servers", key=("skills", *order_by(values[0])))
+
+
+def _by_fixed_indices(scenario: Scenario, indices: Floats) -> RuleAgent:
+    weights = indices[scenario.skills.kind] * scenario.skills.speed
+    return _by_constants(scenario, indices).interrupting(weights)
 
 
 def _curve(scenario: Scenario, period: int, kind: int) -> ClassCurve:
@@ -117,19 +130,33 @@ def _index_at_busy(scenario: Scenario, period: int, kind: int, busy: Floats, _: 
 def priority(scenario: Scenario, order: ClassList | None = None) -> RuleAgent:
     """A fixed order, by default the one of least fluid cost."""
     if order is None:
-        best = [period.best_order for period in solve(scenario).periods]
-        return _in_orders(scenario, [class_numbers(scenario, each) for each in best])
-    listed = class_numbers(scenario, order)
-    rest = [i for i in range(len(scenario.classes)) if i not in listed]
-    return _in_orders(scenario, [listed + rest])
+        orders = [class_numbers(scenario, period.best_order) for period in solve(scenario).periods]
+    else:
+        listed = class_numbers(scenario, order)
+        orders = [listed + [i for i in range(len(scenario.classes)) if i not in listed]]
+    levels = -np.argsort(orders, axis=1)[:, scenario.skills.kind]
+    return _in_orders(scenario, orders).interrupting(scenario.skills.speed, levels)
 
 
 def cmu_theta(scenario: Scenario) -> RuleAgent:
     """The fixed order by (c + θγ) μ / θ, for linear costs and exponential patience."""
     try:
-        return _by_constants(scenario, cmu_theta_indices(scenario))
+        return _by_fixed_indices(scenario, cmu_theta_indices(scenario))
     except InputError as error:
         raise NotApplicable(str(error)) from None
+
+
+def cmu(scenario: Scenario) -> RuleAgent:
+    """The fixed order by (c + θγ) μ, for linear costs, where θ is 1 over the mean patience."""
+    try:
+        return _by_fixed_indices(scenario, cmu_indices(scenario))
+    except InputError as error:
+        raise NotApplicable(str(error)) from None
+
+
+def fastest(scenario: Scenario) -> RuleAgent:
+    """The skill with the highest rate of service."""
+    return _by_fixed_indices(scenario, np.array([c.service.rate for c in scenario.classes]))
 
 
 def gcmu(scenario: Scenario) -> RuleAgent:
@@ -219,4 +246,7 @@ BUILDERS: dict[str, Callable[..., RuleAgent]] = {
     "longest-queue": longest_queue,
     "random": random,
 }
-"""The plain rules, by name."""
+"""The plain rules that every default benchmark runs, by name."""
+
+NAMED_RULES = BUILDERS | {"cmu": cmu, "fastest": fastest}
+"""With two from the literature on preemption, which a default benchmark runs only there."""

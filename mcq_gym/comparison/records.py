@@ -33,6 +33,9 @@ def records(
     at the horizon, and whose wait is then the wait so far. Only the served have a `service`, the
     whole time that it takes on their pool, and a `pool`.
 
+    Where the scenario allows preemption, a column `interruptions` follows. The wait and the
+    service are then the sums of their parts, and the pool is the last one.
+
     Args:
         scenario: A `Scenario`, a built-in name, a file or an environment.
         policy: Anything that `make_agent` takes.
@@ -56,11 +59,11 @@ def records(
     journal = as_they_left[np.argsort(as_they_left["arrived"], kind="stable")]
     served, waiting = journal["served"].astype(bool), np.isnan(journal["left"])
     named = pandas.Categorical.from_codes
-    return pandas.DataFrame(
+    frame = pandas.DataFrame(
         {
             "class": named(journal["kind"], scenario.class_names),
             "arrival": journal["arrived"],
-            "wait": np.where(waiting, horizon, journal["left"]) - journal["arrived"],
+            "wait": np.where(waiting, horizon, journal["left"]) - journal["wait_from"],
             "outcome": named(served + 2 * waiting, ("abandoned", "served", "waiting")),
             "service": np.where(served, journal["service"], np.nan),
             "pool": named(
@@ -68,3 +71,4 @@ def records(
             ),
         }
     )
+    return frame.assign(interruptions=journal["interruptions"]) if scenario.preemption else frame

@@ -90,6 +90,11 @@ def time_in(calendar: Array[Event], slot: int) -> float:
 
 
 @inlined
+def label_in(calendar: Array[Event], slot: int) -> int:
+    return u32(item_at(calendar, _leaf(calendar, slot)).tag >> u64(32))
+
+
+@inlined
 def next_time(calendar: Array[Event]) -> float:
     return calendar[1].time
 

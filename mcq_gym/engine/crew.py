@@ -83,9 +83,9 @@ class Crew:
             self._pools[process] = ThreadPoolExecutor(len(self._spans) - 1, "mcq-gym")
         return self._pools[process]
 
-    def call(self, system: Bundle, rule: Bundle, *, act: bool = False) -> int:
+    def call(self, run: Run, system: Bundle, rule: Bundle, *, act: bool = False) -> int:
         def work(span: tuple[int, int]) -> int:
-            return self._run(system.addresses, rule.addresses, *span, self._budget, act)
+            return run(system.addresses, rule.addresses, *span, self._budget, act)
 
         self._dismiss()
         others = [self._pool.submit(work, span) for span in self._spans[1:]]
@@ -97,7 +97,7 @@ class Crew:
     def step(self, system: Bundle) -> int:
         """Take the actions, and go on to the next choices."""
         if not self._can_watch:
-            return self.call(system, ASK_THE_AGENT.bundle, act=True)
+            return self.call(self._run, system, ASK_THE_AGENT.bundle, act=True)
         if self._watched != (system, os.getpid()):
             self._new_board(system)
         sleeping, unfinished = divmod(_lead(self._board, system.addresses, _ASK), _SLEEPING)

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from mcq_gym.engine import calendar, state
+from mcq_gym.engine import calendar, state, visits
 from mcq_gym.engine.dispatch import choose, vetted
 from mcq_gym.engine.intrinsics import i64, u32, u64
 from mcq_gym.engine.jit import inlined, kernel, pasted
@@ -24,33 +24,35 @@ def advance(s: System, rule: Rule, budget: int) -> tuple[int, int]:
 
     Returns the reason for stopping and the budget left. Stopping changes nothing that follows.
     """
-    clock, status = s.clock, state.RUNNING
-    until = as_typed(s, clock.until)
+    status, until = state.RUNNING, as_typed(s, s.clock.until)
     while budget > 0 and status == state.RUNNING:
         budget -= 1
-        if can_start(s):
-            status = start_or_hold(s, rule)
-            continue
-
-        completion = calendar.next_time(s.completions)
-        deadline = calendar.next_time(s.deadlines)
-        arrival, reach = calendar.next_time(s.arrivals), s.setup.tie_reach
-        now = min(completion, min(deadline, arrival))
-        # The order of these tests is the order of simultaneous events.
-        if now * reach >= min(clock.period_end, until):
-            status = reach_boundary(s, until)
-            continue
-        clock.now = max(clock.now, now)
-        if s.pooled:
-            clock.holding = False
-        if completion <= min(deadline, arrival) * reach:
-            complete(s)
-        elif deadline <= arrival * reach:
-            slot, kind = calendar.next_event(s.deadlines)
-            abandon(s, kind, slot)
-        elif not arrive(s):
-            status = state.NEEDS_ROOM
+        status = start_or_hold(s, rule) if can_start(s) else take_next_event(s, until)
     return status, budget
+
+
+@pasted
+def take_next_event(s: System, until: float) -> int:
+    """Returns the status."""
+    clock = s.clock
+    completion = calendar.next_time(s.completions)
+    deadline = calendar.next_time(s.deadlines)
+    arrival, reach = calendar.next_time(s.arrivals), s.setup.tie_reach
+    now = min(completion, min(deadline, arrival))
+    # The order of these tests is the order of simultaneous events.
+    if now * reach >= min(clock.period_end, until):
+        return reach_boundary(s, until)
+    clock.now = max(clock.now, now)
+    if s.pooled:
+        clock.holding = False
+    if completion <= min(deadline, arrival) * reach:
+        complete(s)
+    elif deadline <= arrival * reach:
+        slot, kind = calendar.next_event(s.deadlines)
+        abandon(s, kind, slot)
+    elif not arrive(s):
+        return state.NEEDS_ROOM
+    return state.RUNNING
 
 
 @inlined
@@ -90,10 +92,12 @@ def arrive(s: System) -> bool:
     integrate(s, kind)
     # With one pool and no idling, a free server means that nobody else waits: there is no choice.
     if not s.pooled and s.pools[0].busy < s.pools[0].size:
-        start_service(s, kind, clock.now, deadline, work)
+        start_service(s, kind, u32(0), clock.now, deadline, work)
     else:
         group.waited += 1
-        join_queue(s, kind, work, deadline)
+        slot = join_queue(s, kind, s.customers[kind].ahead, kind, clock.now, work, deadline)
+        if visits.are_kept(s):
+            visits.record_arrival(s, kind, slot)
     return True
 
 
@@ -102,21 +106,29 @@ def complete(s: System) -> None:
     server, label = calendar.next_event(s.completions)
     skill = u32(label & 0xFFFF)
     pool = pool_of(s, skill)
-    integrate(s, class_of(s, skill))
-    if pool.busy > pool.size:
-        integrate_duty(s, pool)
-    count_busy(s, skill, -1)
-    s.idle_servers[top_of_stack(s, skill)] = server
+    free_server(s, skill, server)
     # In the paper's queue, whoever starts next takes this very server and overwrites its entry.
     if s.pooled or s.clock.waiting == 0 or pool.busy >= pool.size:
         calendar.schedule(s.completions, server, u32(0), np.inf)
 
 
 @inlined
+def free_server(s: System, skill: int, server: int) -> None:
+    pool = pool_of(s, skill)
+    integrate(s, class_of(s, skill))
+    if pool.busy > pool.size:
+        integrate_duty(s, pool)
+    count_busy(s, skill, -1)
+    s.idle_servers[top_of_stack(s, skill)] = server
+    if visits.are_kept(s):
+        visits.record_stop(s, skill, server)
+
+
+@inlined
 def abandon(s: System, kind: int, slot: int) -> None:
     if s.setup.takes_notes:
         customer, deadline = s.customers[slot], calendar.time_in(s.deadlines, slot)
-        note(s, kind, i64(NOT_SERVED), customer.arrived, deadline, customer.work)
+        note(s, kind, i64(NOT_SERVED), slot, customer.arrived, deadline, customer.work)
     s.classes[kind].abandoned += 1
     leave_queue(s, kind, slot)
 
@@ -128,19 +140,26 @@ def serve_head(s: System, skill: int) -> None:
     arrived, work = s.customers[slot].arrived, s.customers[slot].work
     deadline = calendar.time_in(s.deadlines, slot)
     if s.pooled:
-        s.classes[kind].waited -= arrived == s.clock.now
+        at_once = arrived == s.clock.now
+        if visits.are_kept(s):
+            at_once &= s.waiting_visits[slot].interruptions == 0
+            visits.record_start(s, skill, slot, s.idle_servers[top_of_stack(s, skill)], deadline)
+        s.classes[kind].waited -= at_once
     leave_queue(s, kind, slot)
-    start_service(s, skill, arrived, deadline, work)
+    start_service(s, skill, slot, arrived, deadline, work)
 
 
 @inlined
-def start_service(s: System, skill: int, arrived: float, deadline: float, work: float) -> None:
+def start_service(
+    s: System, skill: int, slot: int, arrived: float, deadline: float, work: float
+) -> None:
     kind = class_of(s, skill)
     service = work / s.skill_specs[skill].speed if s.pooled else work
     if s.setup.takes_notes:
-        note(s, kind, i64(skill), arrived, deadline, service)
+        note(s, kind, i64(skill), slot, arrived, deadline, service)
     server, label = s.idle_servers[top_of_stack(s, skill)], u32(kind << 16 | skill)
     calendar.schedule(s.completions, server, label, as_typed(s, s.clock.now + service))
+    s.work_at_start[server] = work
     count_busy(s, skill, 1)
 
 
@@ -165,7 +184,10 @@ def count_busy(s: System, skill: int, change: int) -> None:
 
 
 @inlined
-def join_queue(s: System, kind: int, work: float, deadline: float) -> None:
+def join_queue(
+    s: System, kind: int, ahead: int, behind: int, arrived: float, work: float, deadline: float
+) -> int:
+    """Put a customer between two neighbouring slots of their class's ring. Returns their own."""
     clock = s.clock
     slot = clock.free_slot
     if slot:
@@ -173,13 +195,14 @@ def join_queue(s: System, kind: int, work: float, deadline: float) -> None:
     else:
         slot = clock.unused_slot
         clock.unused_slot += 1
-    customer, last = s.customers[slot], s.customers[kind].ahead
-    customer.arrived, customer.work = clock.now, work
-    customer.ahead, customer.behind = last, kind
-    s.customers[last].behind = slot
-    s.customers[kind].ahead = slot
+    customer = s.customers[slot]
+    customer.arrived, customer.work = arrived, work
+    customer.ahead, customer.behind = ahead, behind
+    s.customers[ahead].behind = slot
+    s.customers[behind].ahead = slot
     calendar.schedule_distant(s.deadlines, slot, kind, deadline)
     count_waiting(s, kind, 1)
+    return slot
 
 
 @inlined
@@ -269,7 +292,7 @@ def enter_period(s: System) -> None:
     clock, last = s.clock, s.clock.period
     clock.period = clock.periods_passed % s.setup.periods
     clock.period_end = as_typed(s, (clock.periods_passed + 1) * s.setup.period_length)
-    clock.holding = False
+    clock.holding, clock.spare_node = False, state.ANY_NODE
     for place in range(len(s.pools)):
         pool = s.pools[place]
         integrate_duty(s, pool)
@@ -291,10 +314,8 @@ def start_empty(s: System, seed: int) -> None:
     calendar.clear(s.deadlines)
     for server in range(len(s.idle_servers)):
         s.idle_servers[server] = server
-    s.clock.tie_stream = stream_for(seed, i64(0))
-    s.clock.mask_stream = stream_for(seed, i64(_MASK_STREAM))
-    for stream in range(len(s.streams)):
-        s.streams[stream] = stream_for(seed, 1 + stream)
+    visits.clear(s)
+    seed_streams(s, seed)
     for kind in range(len(s.classes)):
         ring = s.customers[kind]
         ring.ahead = ring.behind = kind
@@ -306,6 +327,14 @@ def start_empty(s: System, seed: int) -> None:
 
 
 @inlined
+def seed_streams(s: System, seed: int) -> None:
+    s.clock.tie_stream = stream_for(seed, i64(0))
+    s.clock.mask_stream = stream_for(seed, i64(_MASK_STREAM))
+    for stream in range(len(s.streams)):
+        s.streams[stream] = stream_for(seed, 1 + stream)
+
+
+@inlined
 def mean_gap(s: System, kind: int) -> float:
     return s.mean_gaps[u64(s.clock.period * len(s.classes) + kind)]
 
@@ -313,7 +342,12 @@ def mean_gap(s: System, kind: int) -> float:
 @inlined
 def drawn(s: System, kind: int, draw: int) -> float:
     """The next customer's gap, work or patience."""
-    return s.draws[u64((kind * BLOCK + (s.classes[kind].arrivals & (BLOCK - 1))) * DRAWS + draw)]
+    return s.draws[place_of_draw(s, kind, draw)]
+
+
+@inlined
+def place_of_draw(s: System, kind: int, draw: int) -> int:
+    return u64((kind * BLOCK + (s.classes[kind].arrivals & (BLOCK - 1))) * DRAWS + draw)
 
 
 @kernel

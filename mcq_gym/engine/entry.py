@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 from numba.core import types
 
-from mcq_gym.engine import lookahead, state
+from mcq_gym.engine import lookahead, preemption, state
 from mcq_gym.engine.dispatch import choose
 from mcq_gym.engine.dynamics import advance, count_busy, start_empty, total_cost
 from mcq_gym.engine.intrinsics import u32, u64
 from mcq_gym.engine.jit import entry_point, inlined, load, pasted
+from mcq_gym.engine.memory import tracks_skills
 from mcq_gym.engine.observation import observe, show_mask
 from mcq_gym.engine.state import System
 from mcq_gym.engine.views import rule_at, system_at
@@ -64,6 +65,23 @@ def run_pooled(
     system: Indices, rule: Indices, first: int, last: int, budget: int, act: bool
 ) -> int:
     return _run(system, rule, first, last, budget, act, True)
+
+
+@entry_point
+def run_interrupting(
+    system: Indices, policy: Indices, first: int, last: int, budget: int, _: bool
+) -> int:
+    """As the other two, for a rule that interrupts. It leaves no choice open to act on."""
+    rule, unfinished = rule_at(policy, 0, True), 0
+    for copy in range(first, last):
+        s = system_at(system, copy, True)
+        if s.clock.status >= state.RUNNING:
+            s.clock.status, budget = preemption.advance(s, rule, budget)
+            if s.clock.status < state.RUNNING:
+                _report(s)
+            else:
+                unfinished += 1
+    return unfinished
 
 
 @inlined
@@ -158,9 +176,9 @@ def choose_in_states(
     return len(chosen)
 
 
-def ensure_compiled(scenario: Scenario) -> Run:
-    """The loop for this scenario. Each of the two is compiled only once something needs it."""
-    run = run_plain if scenario.is_plain else run_pooled
+def ensure_compiled(scenario: Scenario, *, interrupting: bool = False) -> Run:
+    """The loop for this scenario. Each of the three is compiled only once something needs it."""
+    run = run_interrupting if interrupting else run_pooled if tracks_skills(scenario) else run_plain
     load(run, _INTS, _INTS, types.int64, types.int64, types.int64, types.boolean)
     load(restart, _INTS, _INTS, types.uint64[::1])
     return run

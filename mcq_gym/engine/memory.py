@@ -18,7 +18,7 @@ from mcq_gym.numeric import HUGE, Indices
 MAX_BATCH_BYTES = 8 * 2**30
 COUNTERS = (
     *("clock", "classes", "pools", "skills", "efforts", "wanted_skills"),
-    *("outcome", "on_time", "wait_counts"),
+    *("outcome", "on_time", "wait_counts", "interruptions", "used_skills"),
 )
 """What a reset sets to zero."""
 
@@ -28,6 +28,16 @@ _CUSTOMER, _EVENT = dtype_of(state.Customer), dtype_of(state.Event)
 
 class TooManyWaiting(InputError):
     """The queues have passed the engine's limit, as they do where a policy starves a class."""
+
+
+def tracks_skills(scenario: Scenario) -> bool:
+    """Whether the engine runs it with `System.pooled`."""
+    return scenario.preemption or not scenario.is_plain
+
+
+def _most_interrupted(scenario: Scenario) -> int:
+    """The queues keep this much room beyond what arrivals may fill, so no interruption lacks it."""
+    return int(scenario.pool_sizes.max(axis=0).sum()) * scenario.preemption
 
 
 def _check_size(copies: int, bytes_each: int, cause: str, error: type[InputError]) -> None:
@@ -46,11 +56,9 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
         len(scenario.pool_names),
     )
     servers, words = int(scenario.pool_sizes.max(axis=0).sum()), -(-skills // WORD)
-    slots, bins = (
-        max(calendar.FEWEST_DISTANT_SLOTS, 1 << (2 * count - 1).bit_length()),
-        waits.BINS * counts_waits,
-    )
-    bytes_each = 2000 + (1150 + 8 * bins) * count + 62 * skills + 68 * servers
+    kept, bins = _most_interrupted(scenario), waits.BINS * counts_waits
+    slots = max(calendar.FEWEST_DISTANT_SLOTS, 1 << (2 * count + kept - 1).bit_length())
+    bytes_each = 2000 + (1150 + 8 * bins) * count + 62 * skills + 76 * servers + 320 * kept
     _check_size(copies, bytes_each, "of this system", InputError)
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("clock", "outcome", "action"), ()),
@@ -60,13 +68,24 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
         "pools": (pools,),
         "streams": (count, state.DRAWS),
         "draws": (count, state.BLOCK, state.DRAWS),
-        "idle_servers": (servers,),
+        **dict.fromkeys(("idle_servers", "work_at_start"), (servers,)),
         "observation": (layout.size,),
         "mask": (layout.actions,),
         "features": (scratch_length(layout),),
-        "journal": (journal_length,),
+        "journal": (journal_length and journal_length + kept,),
         "wait_counts": (count, bins),
     }
+    for_preemption = {
+        "waiting_visits": slots,
+        "served_visits": servers + skills,
+        "interruptions": count,
+        "used_skills": words,
+        "edges": skills,
+        "spares": count + pools,
+        "paths": 2 * (count + pools),
+        "known_sets": 4 * words,
+    }
+    shapes |= {name: (length * scenario.preemption,) for name, length in for_preemption.items()}
     arrays = {name: blank(System, name, copies, *shape) for name, shape in shapes.items()}
     arrays |= {
         "classes": staggered(copies, count, dtype_of(state.ClassState)),
@@ -75,10 +94,15 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
         "deadlines": calendar.new_calendars(copies, slots),
         "customers": staggered(copies, slots, _CUSTOMER),
         "credits": np.zeros(count + skills + scenario.periods + 1),
-        "setup": _setup(layout, slots - count, takes_notes=bool(journal_length or bins)),
+        "setup": _setup(layout, slots - count - kept, takes_notes=bool(journal_length or bins)),
     }
     arrays |= _of_classes(scenario) | _of_skills(scenario, words) | _of_observation(layout)
     return _with_costs(Bundle(System, arrays), scenario, np.full(count, _FIRST_COSTS))
+
+
+def duplicates_of(system: Bundle, copy: int, count: int) -> Bundle:
+    _check_size(count, system.bytes_each, "of this state", InputError)
+    return system.repeated(copy, count)
 
 
 def _setup(layout: Layout, room: int, *, takes_notes: bool) -> Stored:
@@ -86,6 +110,7 @@ def _setup(layout: Layout, room: int, *, takes_notes: bool) -> Stored:
     setup["period_length"] = scenario.period if scenario.cycle else np.inf
     setup["periods"], setup["urgent_classes"] = scenario.periods, scenario.urgent.sum()
     setup["idling"], setup["closes"] = scenario.idling, bool(scenario.closes)
+    setup["preemption"] = scenario.preemption
     setup["takes_notes"] = takes_notes or any(c.target_wait is not None for c in scenario.classes)
     setup["masks_at_random"] = layout.version > 0
     setup["ticks"], setup["tie_reach"] = ties.grid_of(scenario)
@@ -148,12 +173,12 @@ def _of_observation(layout: Layout) -> dict[str, Stored]:
 
 
 def _with_costs(system: Bundle, scenario: Scenario, lengths: Indices) -> Bundle:
-    """Extend each class's table of C(0), C(1), … to the given length."""
-    parts, specs = [], system["class_specs"].copy()
-    for c, old, length in zip(scenario.classes, specs, lengths, strict=True):
+    """Extend each class's table of C(0), C(1), … to the given length, and the room kept."""
+    parts, specs, whole = [], system["class_specs"].copy(), lengths + _most_interrupted(scenario)
+    for c, old, length in zip(scenario.classes, specs, whole, strict=True):
         parts.append(system["holding_costs"][old["cost_start"] :][: old["cost_length"]])
         parts.append(np.minimum(c.holding_cost(np.arange(old["cost_length"], length)), HUGE))
-    specs["cost_start"], specs["cost_length"] = np.cumsum(lengths) - lengths, lengths
+    specs["cost_start"], specs["cost_length"] = np.cumsum(whole) - whole, lengths
     return system.replaced(class_specs=specs, holding_costs=np.concatenate(parts))
 
 
@@ -172,7 +197,11 @@ def with_more_room(system: Bundle, scenario: Scenario) -> Bundle:
         )
     if waiting >= system["setup"]["room"][0]:
         copies, slots = system["customers"].shape
-        bytes_each = 2 * slots * (_CUSTOMER.itemsize + 2 * _EVENT.itemsize)
+        visits = system["waiting_visits"]
+        slot_bytes = (
+            _CUSTOMER.itemsize + 2 * _EVENT.itemsize + visits.itemsize * scenario.preemption
+        )
+        bytes_each = 2 * slots * slot_bytes
         _check_size(copies, bytes_each, f"with up to {waiting:,} customers waiting", TooManyWaiting)
         # One array grows in each call, so that the old and the new of both never exist at once.
         if system["deadlines"].shape[1] == 2 * slots:
@@ -180,8 +209,11 @@ def with_more_room(system: Bundle, scenario: Scenario) -> Bundle:
         customers = staggered(copies, 2 * slots, _CUSTOMER)
         customers[:, :slots] = system["customers"]
         setup = system["setup"].copy()
-        setup["room"] = min(2 * slots - len(scenario.classes), MAX_WAITING)
-        system = system.replaced(customers=customers, setup=setup)
+        setup["room"] = min(
+            2 * slots - len(scenario.classes) - _most_interrupted(scenario), MAX_WAITING
+        )
+        visits = np.concatenate([visits, np.zeros_like(visits)], axis=1)
+        system = system.replaced(customers=customers, waiting_visits=visits, setup=setup)
     lengths = system["class_specs"]["cost_length"].astype(np.int64)
     full = queues + 1 >= lengths
     return _with_costs(system, scenario, lengths << full) if full.any() else system

@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcq_gym.engine import entry, memory, state
+from mcq_gym.engine import entry, futures, memory, state
 from mcq_gym.engine.actions import shares_of
 from mcq_gym.engine.entry import ensure_compiled as ensure_compiled
 from mcq_gym.engine.memory import TooManyWaiting as TooManyWaiting
 from mcq_gym.engine.tables import ASK_THE_AGENT, CompiledRule
 from mcq_gym.engine.totals import Totals as Totals
-from mcq_gym.engine.totals import skill_records, still_waiting, totals_of
-from mcq_gym.engine.views import Bundle, Stored, blank
+from mcq_gym.engine.totals import latest_entries, skill_records, still_waiting, totals_of
+from mcq_gym.engine.views import Stored
 from mcq_gym.errors import InputError
 from mcq_gym.model.layout import Layout, States
 from mcq_gym.model.priorities import reserves_of
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.numeric import Flags, Floats, Indices, Singles
+from mcq_gym.numeric import Flags, Floats, Indices, Seeds, Singles
 
 # Compiled code ignores Ctrl-C, so it comes back to Python after this many moves.
 _MOVES_PER_CALL = 2**20
@@ -109,6 +109,16 @@ class Simulation:
         self.__dict__.update(attributes)
         self._attach()
 
+    def fork(self, seeds: Seeds, copy: int = 0) -> "Simulation":
+        """A copy for each seed, with the present of this one and a new future: see `futures`."""
+        other = Simulation.__new__(Simulation)
+        other.__dict__ = self.__dict__ | {"copies": len(seeds), "_threads": 1}
+        other._journals = [list(self._journals[copy]) for _ in seeds] if self._journals else []
+        other._system = memory.duplicates_of(self._system, copy, len(seeds))
+        futures.redraw(other._system, seeds)
+        other._attach()
+        return other
+
     def close(self) -> None:
         """End its threads. A later call starts them again."""
         if self._crew:
@@ -139,7 +149,7 @@ class Simulation:
         """Run to time `until` under `rule`. Without a rule, a copy stops at its next choice."""
         self._clock["until"][_rows(copies)] = until
         self._clock["status"][_rows(copies)] = state.RUNNING
-        self._finish(rule, self._call(rule.bundle, act=False))
+        self._finish(rule, self._call(rule, act=False))
 
     def sustain(self, control: str, actions: Floats | None, until: ArrayLike) -> None:
         """Run to time `until` under each copy's action, as `actions.checked_box` gives it.
@@ -189,7 +199,7 @@ class Simulation:
         in the space: see `actions.checked_actions`.
         """
         self._action[_rows(copies)] = actions
-        unfinished = self._call(ASK_THE_AGENT.bundle, act=True)
+        unfinished = self._call(ASK_THE_AGENT, act=True)
         if unfinished or self._journals:
             self._finish(ASK_THE_AGENT, unfinished)
 
@@ -203,11 +213,13 @@ class Simulation:
             self._finish(ASK_THE_AGENT, unfinished)
         return self._observation.flatten(), self._mask.flatten(), self._outcome.item()
 
-    def _call(self, rule: Bundle, *, act: bool) -> int:
-        system, crew = self._system, self._crew
+    def _call(self, rule: CompiledRule, *, act: bool) -> int:
+        system, crew, run, held = self._system, self._crew, self._run, rule.bundle
+        if self.scenario.preemption and rule.interrupts:
+            run = ensure_compiled(self.scenario, interrupting=True)
         if crew is None:
-            return self._run(system.addresses, rule.addresses, 0, self.copies, self._budget, act)
-        return crew.step(system) if act else crew.call(system, rule)
+            return run(system.addresses, held.addresses, 0, self.copies, self._budget, act)
+        return crew.step(system) if act else crew.call(run, system, held)
 
     def _finish(self, rule: CompiledRule, unfinished: int) -> None:
         """Give the stopped copies what they ask for, and go on until all stand still."""
@@ -231,7 +243,7 @@ class Simulation:
                         f"no choice arose in {MAX_MOVES_PER_STEP:,} events, so there is nothing to "
                         "schedule. Shorten the horizon, or raise the load."
                     )
-            unfinished = self._call(rule.bundle, act=False)
+            unfinished = self._call(rule, act=False)
 
     def _empty_journals(self) -> None:
         lengths = self._clock["journal_length"]
@@ -295,8 +307,10 @@ class Simulation:
 
         With `waiting`, those who have not follow, and their `left` is NaN.
         """
-        last = still_waiting(self._system, copy) if waiting else blank(state.System, "journal", 0)
-        return np.concatenate([*self._journals[copy], last]).view(np.recarray)
+        journal = np.concatenate([*self._journals[copy], still_waiting(self._system, copy)])
+        if self.scenario.preemption:
+            journal = latest_entries(journal)
+        return (journal if waiting else journal[~np.isnan(journal["left"])]).view(np.recarray)
 
     def choose(self, rule: CompiledRule, states: States, allowed: Flags) -> Indices:
         """The action of `rule` in each state, with `allowed` by skill. It spoils copy 0."""

@@ -32,6 +32,8 @@ Own = Annotated[Item, "each copy has its own"]
 # Why a copy stopped. From RUNNING up, it has more to do.
 AT_CHOICE, AT_END, RUNNING, NEEDS_ROOM, NEEDS_RULE_TABLE = range(5)
 NO_ACTION = -1
+# `Clock.spare_node`, where it is no node: the assignment is the best one, or must be found anew.
+NO_NODE, ANY_NODE = -1, -2
 
 # Random numbers are drawn a block at a time, which lets the compiler use vector instructions.
 BLOCK = 32
@@ -65,6 +67,10 @@ class Clock:
     periods_passed: int
     tie_stream: Bits  # for the random rule
     mask_stream: Bits  # for what replaces a masked action
+    # These three are explained in `assignment`.
+    spare_node: int  # the one node that has gained a spare since the assignment was the best
+    interruption_cost: int
+    known_sides: int  # a bit for each side whose `System.paths` are of `System.known_sets`
 
 
 class ClassState:
@@ -95,10 +101,42 @@ class SkillState:
 
 
 class Customer:
-    arrived: float
-    work: float
+    """One who waits."""
+
+    arrived: float  # moved on by the time in service, so that now − arrived is the whole wait
+    work: float  # what is left
     ahead: Count
     behind: Count
+
+
+class Visit:
+    """What a customer takes along through interruptions."""
+
+    arrived: float
+    number: int  # in the order of their class's arrivals
+    work_done: float  # before the present start or wait, as is `served_for`
+    served_for: float
+    interruptions: Count
+    # The rest hold only in service.
+    started: float
+    waited: float
+    patience_left: float
+    earlier: Count  # the servers on a skill are a ring, in the order in which they started
+    later: Count
+
+
+class Edge:
+    """A skill, in `assignment`."""
+
+    gain: int
+    planned: int
+
+
+class Path:
+    """The best augmenting path to a node, in `assignment`."""
+
+    gain: int
+    skill: int  # its last
 
 
 class Event:
@@ -117,10 +155,13 @@ class Outcome:
 class JournalEntry:
     kind: int
     skill: int  # −1 for one who was not served
+    number: int  # under preemption, as in `Visit`: a later entry for a customer replaces this one
+    interruptions: int
     arrived: float
+    wait_from: float  # as `Customer.arrived`
     left: float
     deadline: float
-    service: float  # as long as it takes on that skill
+    service: float  # the time in service so far, and as long as the rest takes on that skill
     served: bool
 
 
@@ -130,6 +171,7 @@ class Setup:
     urgent_classes: Count
     room: Count  # for waiting customers
     idling: bool
+    preemption: bool
     closes: bool
     takes_notes: bool
     masks_at_random: bool
@@ -198,6 +240,7 @@ class System:
     deadlines: Own[Array[Event]]  # and for each waiting customer
     customers: Own[Array[Customer]]  # each queue is a ring, closed by the slot of its class
     idle_servers: Own[Array[Count]]  # a stack for each pool, whose top is at the pool's `busy`
+    work_at_start: Own[Array[float]]  # by server, from which a fork knows how much has been done
     shares: Own[Array[float]]  # by skill: the standing action under control by allocation,
     priorities: Own[Array[float]]  # or under control by priorities,
     reserves: Own[Array[Count]]  # with the free servers that those keep from the skill
@@ -209,6 +252,16 @@ class System:
     journal: Own[Array[JournalEntry]]
     on_time: Own[Array[int]]  # by class
     wait_counts: Own[Array[int]]  # [class, bin]
+
+    # These are empty unless the scenario allows preemption.
+    waiting_visits: Own[Array[Visit]]  # by slot of `customers`
+    served_visits: Own[Array[Visit]]  # by server, and then an entry to close each skill's ring
+    interruptions: Own[Array[int]]  # by class
+    used_skills: Own[Array[Bits]]  # a bit for each skill that has a busy server
+    edges: Own[Array[Edge]]
+    spares: Own[Array[int]]  # by node
+    paths: Own[Array[Path]]  # [side, node]
+    known_sets: Own[Array[Bits]]  # [side, word, (the skills with a spare there, those in use)]
 
     setup: Setup
     class_specs: Array[ClassSpec]
@@ -288,6 +341,14 @@ class SkillOption:
     lapse: float
 
 
+class Claim:
+    """What a rule that interrupts gives a skill. As many as possible of a class of a higher
+    `level` are served, before any `weight` counts."""
+
+    level: int
+    weight: float
+
+
 class Layer:
     inputs: Count
     outputs: Count  # with padding
@@ -304,3 +365,4 @@ class Rule:
     weights: Array[Single]
     columns: Array[Count]  # [action, view]: a network's own inputs
     layers: Array[Layer]
+    claims: Array[Claim]  # [period, skill], or by skill for every period

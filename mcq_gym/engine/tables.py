@@ -133,13 +133,44 @@ class CompiledRule:
             options["cap"] = options["ceiling"] = _UNLIMITED
             options["partner"] = np.arange(len(options))
             options["rank"] = preferences(scenario) if by_class else np.arange(len(options))
-        unused = ("tables", "values", "weights", "columns", "layers")
+        unused = ("tables", "values", "weights", "columns", "layers", "claims")
         arrays = {name: blank(Rule, name, 0) for name in unused} | arrays
         self.bundle = Bundle(Rule, arrays | {"header": header, "options": options})
         self._scenario = scenario
 
+    @property
+    def interrupts(self) -> bool:
+        if self.bundle["header"]["kind"][0] == state.BY_PRIORITIES:
+            return bool(self._scenario and self._scenario.preemption)
+        return bool(len(self.bundle["claims"]))
+
+    def interrupting(self, weights: ArrayLike, levels: ArrayLike = 0) -> "CompiledRule":
+        """This rule with a `state.Claim` by skill, or by period and skill, where that is allowed.
+
+        A class whose weights are infinite goes a level up, and takes its fastest pools.
+        """
+        assert self._scenario
+        if not self._scenario.preemption:
+            return self
+        weights, levels = np.broadcast_arrays(np.asarray(weights, float), levels)
+        endless = weights >= HUGE
+        claims, speeds = blank(Rule, "claims", *weights.shape), self._scenario.skills.speed
+        scale = (weights[~endless].max(initial=0) or 1) / speeds.max()
+        claims["weight"] = np.where(endless, scale * speeds, weights)
+        # Only the order of the levels counts, and the engine has room for one for each class.
+        for own, level in zip(
+            np.atleast_2d(claims), np.atleast_2d(2 * levels + endless), strict=True
+        ):
+            own["level"] = np.unique(level, return_inverse=True)[1]
+        other = copy.copy(self)
+        other.bundle = self.bundle.replaced(claims=claims)
+        return other
+
     def adjusted(self, changes: Adjustments) -> "CompiledRule":
-        """Another rule, which shares this one's tables. Weights multiply those that it has."""
+        """Another rule, which shares this one's tables. Weights multiply those that it has.
+
+        A rule that holds servers back or diverts is no set of weights, and never interrupts.
+        """
         assert self._scenario
         header, options = self.bundle["header"].copy(), self.bundle["options"].copy()
         options["weight"] *= changes.weights
@@ -164,8 +195,13 @@ class CompiledRule:
             options["rank"][own], options["weight"][own] = preferences(self._scenario)[own], 0
         header["weighted"] = options["lead"].any() or (options["weight"] != 1).any()
         other = copy.copy(self)
-        other.bundle = self.bundle.replaced(header=header, options=options)
-        return other
+        claims = self.bundle["claims"]
+        other.bundle = self.bundle.replaced(header=header, options=options, claims=claims[:0])
+        if not len(claims) or keeps_free or changes.reads_queues or header["diverts"].any():
+            return other
+        leads = options["lead"] / (4 * HUGE)
+        weights = np.where(leads, np.inf, claims["weight"] * changes.weights)
+        return other.interrupting(weights, np.where(leads, len(options) + leads, claims["level"]))
 
     def cover(self, period: int, busy: Indices, queue: Indices) -> None:
         """Grow the tables to include this state, with `busy` by skill."""

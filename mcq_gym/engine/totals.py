@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcq_gym.engine.memory import tracks_skills
 from mcq_gym.engine.state import System
 from mcq_gym.engine.views import Bundle, Stored, blank
 from mcq_gym.engine.waits import NOT_SERVED
@@ -21,6 +22,7 @@ class Totals(NamedTuple):
         skill_busy, skill_area: Busy servers by skill, now and integrated.
         pool_size, duty_area: By pool, its servers now, and the integral of max(size, busy).
         choices, masked: How often a rule or an agent chose, and how often a masked action.
+        interruptions: By class. A move straight to another pool is one.
     """
 
     time: Floats
@@ -41,11 +43,12 @@ class Totals(NamedTuple):
     duty_area: Floats
     choices: Indices
     masked: Indices
+    interruptions: Indices
 
 
 def skill_records(system: Bundle, scenario: Scenario) -> Stored:
     """In the paper's queue a skill is a class, and has no record of its own."""
-    return system["classes" if scenario.is_plain else "skills"]
+    return system["skills" if tracks_skills(scenario) else "classes"]
 
 
 def totals_of(system: Bundle, scenario: Scenario) -> Totals:
@@ -77,6 +80,7 @@ def totals_of(system: Bundle, scenario: Scenario) -> Totals:
         duty_area=area(pools, "duty_area", np.maximum(pools["size"], pools["busy"])),
         choices=clock["choices"].copy(),
         masked=clock["masked"].copy(),
+        interruptions=system["interruptions"].copy() if scenario.preemption else 0 * queue,
     )
 
 
@@ -91,6 +95,17 @@ def still_waiting(system: Bundle, copy: int) -> Stored:
     entries = blank(System, "journal", len(slots))
     entries["kind"] = np.repeat(np.arange(len(queues)), queues)
     entries["skill"], entries["left"] = NOT_SERVED, np.nan
-    entries["arrived"], entries["service"] = customers["arrived"][slots], customers["work"][slots]
+    entries["arrived"] = entries["wait_from"] = customers["arrived"][slots]
+    entries["service"] = customers["work"][slots]
+    if len(visits := system["waiting_visits"][copy]):
+        for name in ("arrived", "number", "interruptions"):
+            entries[name] = visits[name][slots]
     entries["deadline"] = deadlines["time"][len(deadlines) // 2 :][slots]
     return entries
+
+
+def latest_entries(journal: Stored) -> Stored:
+    """Under preemption, each customer's last entry."""
+    customer = journal["number"] * (journal["kind"].max(initial=0) + 1) + journal["kind"]
+    from_the_end = np.unique(customer[::-1], return_index=True)[1]
+    return journal[np.sort(len(journal) - 1 - from_the_end)]

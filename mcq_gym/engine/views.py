@@ -5,6 +5,7 @@ So a `Bundle` lists its arrays once: a row of lengths, and a row of addresses fo
 kernel, a `state.System` or `state.Rule` only points to two rows, and reads its attributes there.
 """
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, cast, get_args, get_origin, get_type_hints
@@ -87,6 +88,18 @@ def aligned(array: Stored) -> Stored:
     return copy
 
 
+class _Part(NamedTuple):
+    """Where one of a copy's own arrays lies in a block of memory that holds them all."""
+
+    name: str
+    place: int
+    offset: int
+    size: int
+    dtype: np.dtype[np.generic]
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+
 class Bundle:
     """The arrays of a `System`, with a row for each copy where it has its own, or of a `Rule`.
 
@@ -113,6 +126,50 @@ class Bundle:
 
     def replaced(self, **arrays: Stored) -> "Bundle":
         return Bundle(self._kind, self._arrays | arrays)
+
+    @functools.cached_property
+    def _parts(self) -> list[_Part]:
+        parts, offset = [], 0
+        for name, field in _FIELDS[self._kind.__name__].items():
+            if field.own:
+                row = self._arrays[name][0, ...]
+                parts.append(
+                    _Part(name, field.place, offset, row.nbytes, row.dtype, row.shape, row.strides)
+                )
+                offset += -(-row.nbytes // _LINE) * _LINE
+        return parts
+
+    @property
+    def bytes_each(self) -> int:
+        """Of a copy's own arrays, in `repeated`."""
+        return self._parts[-1].offset + self._parts[-1].size
+
+    def repeated(self, copy: int, count: int) -> "Bundle":
+        """A bundle of `count` duplicates of one copy. It shares the arrays that are not `Own`.
+
+        A planner asks for thousands, so it allocates once, and does not list the addresses anew.
+        """
+        step, width = (self.bytes_each // _LINE + 1 | 1) * _LINE, len(self._arrays)
+        memory = np.empty(count * step + _LINE, np.uint8)
+        address = memory.ctypes.data
+        start = -address % _LINE
+        listed = self.addresses.reshape(-1, width)
+        sources, arrays = listed[1 + copy].tolist(), self._arrays.copy()
+        first, steps = sources.copy(), [0] * width
+        for name, place, offset, size, dtype, shape, strides in self._parts:
+            arrays[name] = np.ndarray(
+                (count, *shape), dtype, memory, start + offset, (step, *strides)
+            )
+            first[place], steps[place] = address + start + offset, step
+            if size:
+                ctypes.memmove(first[place], sources[place], size)
+        rows = memory[start:][: count * step].reshape(count, step)
+        rows[1:] = rows[0]
+        other = Bundle.__new__(Bundle)
+        other._kind, other._arrays, other._parts = self._kind, arrays, self._parts
+        copies = np.arange(count)[:, None]
+        other.addresses = np.concatenate([listed[0], (first + copies * steps).ravel()])
+        return other
 
     def __getstate__(self) -> tuple[type, dict[str, Stored]]:
         return self._kind, self._arrays

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcq_gym.engine.intrinsics import bits_of
-from mcq_gym.engine.jit import kernel
+from mcq_gym.engine.jit import inlined, kernel
 from mcq_gym.engine.state import System
 from mcq_gym.engine.ties import ROUNDING
 
@@ -19,15 +19,33 @@ NOT_SERVED = -1
 
 
 @kernel
-def note(s: System, kind: int, skill: int, arrived: float, deadline: float, service: float) -> None:
+def note(
+    s: System, kind: int, skill: int, slot: int, arrived: float, deadline: float, service: float
+) -> None:
+    """`slot` is where the customer waited, and is read only under preemption."""
     now, served = s.clock.now, skill != NOT_SERVED
-    if served and now <= (arrived + s.class_specs[kind].target_wait) * (1 + ROUNDING):
+    resumes = s.setup.preemption and s.waiting_visits[slot].interruptions > 0
+    if (
+        served
+        and not resumes
+        and now <= (arrived + s.class_specs[kind].target_wait) * (1 + ROUNDING)
+    ):
         s.on_time[kind] += 1
-    if len(s.wait_counts):
-        place = (bits_of((now - arrived) * s.setup.per_wait) >> _SHIFT) - _FIRST + 2
-        s.wait_counts[kind * BINS + min(max(place, 1), BINS - 1) * (now > arrived)] += 1
+    count_wait(s, kind, now - arrived, 1)
     if len(s.journal):
         entry = s.journal[s.clock.journal_length]
         entry.kind, entry.skill, entry.arrived, entry.left = kind, skill, arrived, now
         entry.deadline, entry.service, entry.served = deadline, service, served
+        entry.wait_from = arrived
+        if s.setup.preemption:
+            visit = s.waiting_visits[slot]
+            entry.number, entry.interruptions = visit.number, visit.interruptions
+            entry.arrived, entry.service = visit.arrived, visit.served_for + service
         s.clock.journal_length += 1
+
+
+@inlined
+def count_wait(s: System, kind: int, wait: float, change: int) -> None:
+    if len(s.wait_counts):
+        place = (bits_of(wait * s.setup.per_wait) >> _SHIFT) - _FIRST + 2
+        s.wait_counts[kind * BINS + min(max(place, 1), BINS - 1) * (wait > 0)] += change

@@ -16,7 +16,7 @@ from mcq_gym.agents.compiled import RuleAgent
 from mcq_gym.agents.index import index
 from mcq_gym.agents.layers import Layers, LayersAgent
 from mcq_gym.agents.network import NetworkAgent
-from mcq_gym.agents.rules import BUILDERS
+from mcq_gym.agents.rules import BUILDERS, NAMED_RULES
 from mcq_gym.agents.stepwise import FixedShares
 from mcq_gym.errors import InputError, located, printable, shown, unknown
 from mcq_gym.files import PathLike
@@ -39,7 +39,7 @@ from mcq_gym.policies.users.saved_models import load_model, model_file
 from mcq_gym.theory.fluid.optimum import solve
 from mcq_gym.theory.indices import PAPER_RULES
 
-RULES = {name: str(build.__doc__) for name, build in BUILDERS.items()}
+RULES = {name: str(build.__doc__) for name, build in NAMED_RULES.items()}
 
 _LISTS_AFTER_COLON = {"priority": "order", "hybrid": "first"}
 
@@ -138,7 +138,7 @@ def _from_text(
     elif any(sign in text for sign in (os.sep, ".", "=")) or _exists(text):
         agent = _from_path(text, target, options)
     else:
-        raise unknown("policy", text, BUILDERS | _OTHER_BUILDERS)
+        raise unknown("policy", text, NAMED_RULES | _OTHER_BUILDERS)
     agent.name = text
     return agent
 
@@ -158,12 +158,12 @@ def _rule(text: str, scenario: Scenario, options: dict[str, object]) -> Agent | 
         _check_options(options, ())
         return from_spec(scenario, text)
     name, colon, listed = text.partition(":")
-    if name not in (_LISTS_AFTER_COLON if colon else BUILDERS):
+    if name not in (_LISTS_AFTER_COLON if colon else NAMED_RULES):
         return None
     if colon and _LISTS_AFTER_COLON[name] in options:
         raise InputError(f"{shown(text)}: {_LISTS_AFTER_COLON[name]} is given twice.")
     options = options | ({_LISTS_AFTER_COLON[name]: listed} if colon else {})
-    agent = _built(BUILDERS[name], scenario, options)
+    agent = _built(NAMED_RULES[name], scenario, options)
     agent.paper = name in PAPER_RULES and not options
     return agent
 
@@ -200,7 +200,7 @@ def _from_file(path: PathLike, scenario: Scenario, *, transfer: bool = False) ->
         if network is not None:
             return NetworkAgent("learned", scenario, header.observe, network)
         if not (agent := _rule(str(header.rule), scenario, {})):
-            raise unknown("rule", header.rule, BUILDERS)
+            raise unknown("rule", header.rule, NAMED_RULES)
         agent.paper = False
         return agent
 
@@ -231,13 +231,14 @@ def applicable_rules(scenario: Scenario) -> list[Agent]:
     preferred = ("cmu-theta", "hybrid" if scenario.urgent.any() else "gcmuh")
     no_choice = not rules.rules_can_differ(scenario)
     kept: dict[Hashable, Agent] = {}
-    for name in sorted(BUILDERS, key=lambda name: [*preferred, name].index(name)):
+    names = list(NAMED_RULES if scenario.preemption else BUILDERS)
+    for name in sorted(names, key=lambda name: [*preferred, name].index(name)):
         try:
             agent = make_agent(name, scenario)
         except NotApplicable:
             continue
         assert isinstance(agent, RuleAgent)
-        twin = kept.setdefault(no_choice or agent.key or name, agent)
+        twin = kept.setdefault((agent.interrupts, no_choice or agent.key or name), agent)
         if twin is not agent:
             twin.aliases += (name,)
-    return sorted(kept.values(), key=lambda agent: list(BUILDERS).index(agent.name))
+    return sorted(kept.values(), key=lambda agent: names.index(agent.name))

@@ -41,6 +41,21 @@ def order_by(indices: ArrayLike) -> list[int]:
     return np.argsort(rounded, kind="stable").tolist()
 
 
+def cmu_indices(scenario: Scenario) -> Floats:
+    """(c + θγ) μ by class, for linear holding costs, where θ is 1 over the mean patience."""
+    indices = np.full(len(scenario.classes), np.inf)
+    for i, c in enumerate(scenario.classes):
+        if c.holding_cost.curvature == "linear":
+            leaving = c.abandon_penalty * c.patience.rate if c.patience else 0.0
+            indices[i] = (float(c.holding_cost.slope(1.0)) + leaving) * c.service.rate
+        elif not c.urgent:
+            raise InputError(
+                f"cmu needs linear holding costs, and that of class {shown(c.name)} is not. "
+                "Use gcmu, which extends it."
+            )
+    return indices
+
+
 def cmu_theta_indices(scenario: Scenario) -> Floats:
     """(c + θγ) μ / θ by class, for linear holding costs and exponential patience of rate θ.
 

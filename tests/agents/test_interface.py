@@ -29,7 +29,7 @@ def test_predict_has_the_shapes_of_stable_baselines():
     assert agent.predict(np.zeros((0, 9)))[0].shape == (0,)
 
 
-@pytest.mark.parametrize("rule", sorted(set(RULES) - {"cmu-theta"}))
+@pytest.mark.parametrize("rule", sorted(set(RULES) - {"cmu", "cmu-theta"}))
 def test_a_mask_is_obeyed_and_an_empty_system_is_no_error(rule):
     agent = m.make_agent(rule, MIXED)
     assert agent.predict(np.tile(SEEN, (3, 1)), action_masks=np.eye(3))[0].tolist() == [0, 1, 2]
@@ -45,7 +45,7 @@ def test_the_far_corner_of_the_observation_space_gets_an_action(rule):
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda agent: pickle.loads(pickle.dumps(agent))])
 @pytest.mark.parametrize("rule", sorted(set(RULES) - {"random"}))
 def test_a_copied_agent_chooses_the_same(rule, clone):
-    scenario = m.load_scenario("linear") if rule == "cmu-theta" else MIXED
+    scenario = m.load_scenario("linear") if rule in ("cmu", "cmu-theta") else MIXED
     agent = m.make_agent(rule, scenario)
     first = agent.predict(SEEN)
     twin = clone(agent)

@@ -71,6 +71,8 @@ FORMULAS = [
     ("emergency-department", "priority:level-5, level-3", in_order(4, 2, 3)),
     ("linear", "target", lambda v: [30, 20, 0][v.kind] - v.busy),
     ("linear", "cmu-theta", lambda v: [3.5 * 1 / 0.5, 8 * 2 / 4, 1.5 * 1.5 / 1][v.kind]),
+    ("linear", "cmu", lambda v: [3.5 * 1, 8 * 2, 1.5 * 1.5][v.kind]),
+    ("linear", "fastest", lambda v: [1, 2, 1.5][v.kind]),
     ("linear", "gcmuh", in_order(0, 1, 2)),
     ("linear", "gcmuh-wait", in_order(0, 1, 2)),
     ("linear", "gcmu", lambda v: [3 * 1, 4 * 2, 1 * 1.5][v.kind]),
@@ -152,8 +154,8 @@ def test_the_random_rule_is_even_among_the_queues():
 def test_predict_chooses_as_the_engine_does(source, horizon, rule):
     """No two classes here arrive at the same moment, a tie that a float32 wait would not keep."""
     scenario = m.load_scenario(source) if isinstance(source, str) else random_scenario(source)
-    if rule == "cmu-theta" and source != "linear":
-        with pytest.raises(m.InputError, match="cmu-theta needs"):
+    if rule in ("cmu", "cmu-theta") and source != "linear":
+        with pytest.raises(m.InputError, match=f"{rule} needs"):
             m.make_agent(rule, scenario)
         return
     agent, asked = m.make_agent(rule, scenario), []
@@ -191,7 +193,8 @@ def test_rules_listed_as_one_really_are_one(source):
     horizon = min(scenario.cycle or math.inf, 20_000 / scenario.arrival_rates.mean(axis=0).sum())
     agents = applicable_rules(scenario)
     names = [name for agent in agents for name in (agent.name, *agent.aliases)]
-    assert sorted({*names, "cmu-theta"}) == sorted(RULES) and len(set(names)) == len(names)
+    assert {*names, "cmu-theta", "cmu", "fastest"} == set(RULES) and len(set(names)) == len(names)
+    assert ("fastest" in names) == scenario.preemption
     for agent in agents:
         for alias in agent.aliases:
             ours, twin = (simulate(scenario, each, horizon).customers() for each in (agent, alias))
@@ -202,5 +205,5 @@ def test_a_rule_outside_its_theorem_still_runs_and_a_tie_goes_to_the_first_class
     hasty = m.load_scenario("small").classes[0]
     twins = m.Scenario(classes=[hasty, replace(hasty, name="twin")], servers=4)
     even = np.full(6, 0.5, np.float32)
-    for rule in set(RULES) - {"random", "cmu-theta", "target", "priority"}:
+    for rule in set(RULES) - {"random", "cmu", "cmu-theta", "target", "priority"}:
         assert m.make_agent(rule, twins).predict(even)[0] == 0

@@ -105,9 +105,8 @@ def with_settings(
 
 def fixed(scenario: Scenario) -> RuleAgent:
     """Every skill has the value 1, so that leading classes and weights alone set the order."""
-    return RuleAgent(
-        scenario, CountTables(scenario, _one, reads_period=False, by_class=True), "servers"
-    )
+    rule = CountTables(scenario, _one, reads_period=False, by_class=True)
+    return RuleAgent(scenario, rule, "servers").interrupting(np.ones(len(scenario.skills.kind)))
 
 
 def _one(*_: object) -> float:
@@ -133,7 +132,7 @@ def _urgency(scenario: Scenario, _: int, kind: int, waits: Floats) -> Floats:
 
 
 BASES: dict[str, Callable[[Scenario], RuleAgent]] = {
-    **rules.BUILDERS,
+    **rules.NAMED_RULES,
     "fixed": fixed,
     "least-slack": least_slack,
 }
