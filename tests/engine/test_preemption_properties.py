@@ -66,7 +66,7 @@ def test_after_every_event_the_assignment_is_a_linear_programmes_optimum(seed):
         kept = before.skill_busy[0]
         if event % 10 == 9:
             weights = rng.integers(0, 5, len(weights))
-            until = (before.time[0] + until) / 2
+            until = before.time[0]
         elif ends["time"] == until:
             kept[int(ends["tag"]) >> 32 & 0xFFFF] -= 1
         simulation.prioritise(weights / 2 - 1, until + 1e-9)
