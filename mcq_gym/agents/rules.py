@@ -226,6 +226,11 @@ def optimal(scenario: Scenario) -> RuleAgent:
     """The exact optimum of a small Markovian scenario."""
     from mcq_gym.theory.exact.optimum import solve_exact
 
+    if scenario.preemption:
+        raise NotApplicable(
+            "optimal never interrupts, so it is not the optimum with preemption. `mcq-gym solve "
+            "--exact` gives that cost. To run the policy, set preemption = false."
+        )
     try:
         actions = solve_exact(scenario).actions
     except InputError as error:

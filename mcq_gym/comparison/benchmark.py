@@ -19,7 +19,7 @@ from mcq_gym.measurement.settings import (
 )
 from mcq_gym.measurement.summary import score
 from mcq_gym.measurement.workers import Workers
-from mcq_gym.theory.exact.optimum import exact_is_cheap, solve_exact
+from mcq_gym.theory.exact.optimum import cheap_exact_cost
 from mcq_gym.theory.fluid.optimum import solve
 
 _CHEAP_EVENTS = 4e7  # for each paper rule that is run unasked
@@ -89,7 +89,7 @@ def benchmark(
         entries += lineup.paper_entries(scenario)
 
     optimum = solve(scenario)
-    exact_cost = solve_exact(scenario).cost if exact_is_cheap(scenario) else None
+    exact_cost = cheap_exact_cost(scenario)
     results = score(lineup.distinctly_named(entries), settings, workers, optimum.cost, exact_cost)
     rows, aside = results[:shown], results[shown:]
     if policies is None:

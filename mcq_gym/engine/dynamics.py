@@ -274,6 +274,8 @@ def reach_boundary(s: System, until: float) -> int:
                 abandon(s, u32(kind), s.customers[kind].behind)
                 return state.RUNNING
         while not ends and calendar.next_time(s.completions) < np.inf:
+            pool = pool_of(s, u32(calendar.next_event(s.completions)[1] & 0xFFFF))
+            pool.overtime += calendar.next_time(s.completions) - clock.now
             complete(s)
     if ends:
         return state.AT_END

@@ -5,7 +5,7 @@ import hashlib
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from importlib import resources
 from typing import ParamSpec, TypeVar
 
 import llvmlite.binding
@@ -82,8 +82,9 @@ def _build_key() -> str:
     Numba watches only a function's own file, and lets the machines that share a home folder
     number their files in one series, where a race hands one processor's code to another.
     """
-    here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), *(here.parent / name for name in _CONSTANTS_FROM)]
+    package = resources.files("mcq_gym")  # which may be inside a zip
+    own = sorted(f"engine/{file.name}" for file in (package / "engine").iterdir())
+    sources = [package / name for name in (*own, *_CONSTANTS_FROM) if name.endswith(".py")]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     digest.update(f"{numba.__version__} {numba.config.BOUNDSCHECK} {_processor()}".encode())
     return digest.hexdigest()[:12]
@@ -117,7 +118,7 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     """A kernel that Python calls. It releases the GIL, and is cached wherever that is possible."""
     function.__qualname__ += f"_{_BUILD_KEY}"
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # no folder is writable
+    with suppress(RuntimeError, OSError, ValueError):  # Numba finds no folder that it can write
         compiled._cache = _OptionalCache(function)
     return compiled
 

@@ -92,6 +92,7 @@ class PoolState:
     busy: Count
     since: float
     duty_area: float  # of max(size, busy)
+    overtime: float  # spent finishing customers after a day closed, while the clock stood still
 
 
 class SkillState:

@@ -21,6 +21,7 @@ class Totals(NamedTuple):
         on_time: Those who started within `target_wait`, where the class has one.
         skill_busy, skill_area: Busy servers by skill, now and integrated.
         pool_size, duty_area: By pool, its servers now, and the integral of max(size, busy).
+        overtime: By pool, the time spent finishing customers after each day closed.
         choices, masked: How often a rule or an agent chose, and how often a masked action.
         interruptions: By class. A move straight to another pool is one.
     """
@@ -41,6 +42,7 @@ class Totals(NamedTuple):
     skill_area: Floats
     pool_size: Indices
     duty_area: Floats
+    overtime: Floats
     choices: Indices
     masked: Indices
     interruptions: Indices
@@ -78,6 +80,7 @@ def totals_of(system: Bundle, scenario: Scenario) -> Totals:
         skill_area=area(skills, "busy_area", skills["busy"]),
         pool_size=pools["size"].astype(np.int64),
         duty_area=area(pools, "duty_area", np.maximum(pools["size"], pools["busy"])),
+        overtime=pools["overtime"].copy(),
         choices=clock["choices"].copy(),
         masked=clock["masked"].copy(),
         interruptions=system["interruptions"].copy() if scenario.preemption else 0 * queue,

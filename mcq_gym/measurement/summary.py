@@ -60,7 +60,8 @@ def _summarise(
     costs.flags.writeable = False
     cost, cost_ci = mean_and_half_width(costs)
     pool_area = skills.by_pool(totals.skill_area)
-    occupancy, occupancy_ci = _share(pool_area.sum(axis=1), totals.duty_area.sum(axis=1))
+    working, on_duty = pool_area + totals.overtime, totals.duty_area + totals.overtime
+    occupancy, occupancy_ci = _share(working.sum(axis=1), on_duty.sum(axis=1))
     return PolicyResult(
         name=entry.name,
         aliases=tuple(entry.agent.aliases),
@@ -83,9 +84,9 @@ def _summarise(
         ),
         overall=_of_classes("all", list(range(len(names))), scenario, measured, settings),
         pools=tuple(
-            PoolResult(name, *mean_and_half_width(busy / length), *_share(busy, duty))
-            for name, busy, duty in zip(
-                scenario.pool_names, pool_area.T, totals.duty_area.T, strict=True
+            PoolResult(name, *mean_and_half_width(busy / length), *_share(work, duty))
+            for name, busy, work, duty in zip(
+                scenario.pool_names, pool_area.T, working.T, on_duty.T, strict=True
             )
         ),
         skills=tuple(

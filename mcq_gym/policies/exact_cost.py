@@ -11,7 +11,7 @@ from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import load_scenario
 from mcq_gym.numeric import Floats, Indices
 from mcq_gym.policies.factory import make_agent
-from mcq_gym.theory.exact.optimum import cost_of_shares
+from mcq_gym.theory.exact.optimum import cost_of_shares, cost_of_weights
 
 _ASKED_TWICE = 500  # choices in each batch: enough to catch chance or memory, at little cost
 
@@ -38,6 +38,9 @@ def exact_cost(scenario: Scenario | PathLike, policy: object, **options: object)
 
     if agent.control != "dispatch":
         raise refusal("acts at fixed intervals")
+    if isinstance(agent, RuleAgent) and agent.interrupts:
+        with located(f"{label}: "):
+            return cost_of_weights(scenario, *agent.claims)
     if isinstance(agent, RuleAgent) and agent.key == "random":
         any_start = actions[:hold].sum(axis=0)
         return cost_of_shares(scenario, lambda _, queue: np.tile(any_start, (len(queue), 1)))

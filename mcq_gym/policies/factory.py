@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Collection, Hashable, Iterable
+from importlib import resources
 from pathlib import Path
 
 import numpy as np
@@ -208,8 +209,9 @@ def _from_file(path: PathLike, scenario: Scenario, *, transfer: bool = False) ->
 def _shipped(scenario: Scenario, suffix: str) -> Agent:
     for name in list_scenarios():
         path = SHIPPED / f"{name}{suffix}.npz"
-        if path.exists() and same_system(load_scenario(name), scenario):
-            return _from_file(path, scenario)
+        if path.is_file() and same_system(load_scenario(name), scenario):
+            with resources.as_file(path) as on_disk:
+                return _from_file(on_disk, scenario)
     kind = "that sees only servers " if suffix else ""
     raise NotApplicable(
         f"no learned policy {kind}is shipped for {shown(scenario.name)}. Make one with "

@@ -11,6 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from importlib import resources
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ from mcq_gym.numeric import Floats, Singles
 FORMAT = 2
 MAX_POLICY_BYTES = 64 * 2**20
 POLICY_NAME = "policy.npz"
-SHIPPED = Path(__file__).parent / "shipped"
+SHIPPED = resources.files("mcq_gym.policies") / "shipped"
 
 _DAMAGED = "this is not a policy file, or it is damaged"
 

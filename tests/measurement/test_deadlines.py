@@ -1,5 +1,6 @@
 """Figures that a hard limit bounds: a deadline, or the end of a day."""
 
+import numpy as np
 import pytest
 
 import mcq_gym as m
@@ -26,3 +27,26 @@ def test_no_percentile_passes_the_longest_possible_wait(patience, closes):
     result = m.benchmark(scenario, ["fcfs"], runs=4, percentiles=[99.9], **horizon)[0]
     for figures in (result.classes[0], result.overall):
         assert 0.97 * longest < figures.percentiles[0].wait <= longest
+
+
+@pytest.mark.parametrize("days", [1, 30])
+def test_occupancy_over_days_that_close_is_what_the_records_give(days):
+    """A server who stays on after closing is busy, and on duty."""
+    times = {"service": m.Lognormal(mean=1, scv=1), "patience": m.Exponential(mean=1)}
+    classes = [m.CustomerClass(name, arrival_rate=[1, 2], **times) for name in "ab"]
+    pools = [m.Pool("p", [1, 2], {"a": 1, "b": 0.5}), m.Pool("q", 2, {"b": 1})]
+    scenario, horizon = m.Scenario(classes=classes, pools=pools, period=2, closes=True), 4 * days
+    result = m.benchmark(scenario, ["fcfs"], runs=1, horizon=horizon)[0]
+    served = m.records(scenario, "fcfs", horizon=horizon).dropna()
+    start = served.arrival + served.wait
+    closing = 4 * (start // 4 + 1)
+    end = np.where(
+        closing < horizon, start + served.service, np.minimum(start + served.service, horizon)
+    )
+    busy, overtime = end - start, np.maximum(end - closing, 0)
+    for pool, shifts in zip(result.pools, (6, 8), strict=True):
+        own = served.pool == pool.name
+        assert pool.occupancy == pytest.approx(
+            busy[own].sum() / (shifts * days + overtime[own].sum())
+        )
+    assert result.occupancy == pytest.approx(busy.sum() / (14 * days + overtime.sum()))

@@ -99,6 +99,41 @@ def test_published_systems_have_their_independent_optimum(name, optimum):
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "costs"),
+    [("two-by-two", [72.523, 72.523, 73.337]), ("helping-team", [93.093, 89.913, 93.093])],
+)
+def test_published_rules_have_their_independent_costs(name, costs):
+    found = [m.exact_cost(f"{name}-preemptive", rule) for rule in ("fastest", "cmu", "cmu-theta")]
+    assert found == pytest.approx(costs, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_engine_meets_the_exact_cost_of_rules_that_interrupt(seed):
+    scenario = small_system(seed + 10, classes=2 + seed % 2, urgent=seed >= 2)
+    rules = ["cmu", "priority:c1,c0"]
+    result = m.benchmark(scenario, rules, runs=20, horizon=4000)
+    assert result.exact_cost == m.solve_exact(scenario).cost
+    for rule in rules:
+        exact = m.exact_cost(scenario, rule)
+        assert result[rule].cost == pytest.approx(exact, abs=2 * result[rule].cost_ci)
+        assert exact >= result.exact_cost * (1 - 1e-6)
+
+
+def test_a_policy_that_never_interrupts_costs_what_it_does_without_the_key():
+    scenario = small_system(0)
+    without = m.exact_cost(replace(scenario, preemption=False), "longest-queue")
+    assert m.exact_cost(scenario, "longest-queue") == without
+
+
+def test_ties_that_matter_and_the_policy_optimal_are_refused():
+    queue = replace(system(2, kind("a", 1, 1, coef=3), kind("b", 1, 1)), preemption=True)
+    with pytest.raises(m.InputError, match="weights tie"):
+        m.exact_cost(queue, "fastest")
+    with pytest.raises(m.InputError, match="never interrupts"):
+        m.make_agent("optimal", queue)
+
+
 def test_one_server_without_abandonment_has_the_cost_of_preemptive_priority():
     """The first class is an M/M/1 queue on its own, and both together are one too."""
     queue = system(1, kind("a", 0.2, None, coef=3), kind("b", 0.5, None))

@@ -2,7 +2,7 @@
 
 import json
 from functools import cache
-from pathlib import Path
+from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from mcq_gym.measurement.windows import Window
 from mcq_gym.numeric import Seeds
 
 VERSION = 1
-REFERENCES = Path(__file__).with_name("references.json")
+REFERENCES = resources.files("mcq_gym.comparison.suite") / "references.json"
 
 
 class Task(NamedTuple):

@@ -12,7 +12,7 @@ from mcq_gym.files import PathLike
 from mcq_gym.model.fields import checked_flag
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import load_scenario
-from mcq_gym.numeric import Floats
+from mcq_gym.numeric import Floats, Indices
 from mcq_gym.theory.cache import cached_by_scenario
 from mcq_gym.theory.exact.chain import Shares
 from mcq_gym.theory.exact.one_pool import OnePoolChain
@@ -23,7 +23,7 @@ from mcq_gym.theory.exact.truncation import TooLarge, seems_solvable, settle
 MAX_STATES = 3_000_000  # about 2 GB, and a minute or two
 _CHEAP_STATES = 100_000  # a few seconds
 _CHEAP_POOLED_STATES = 250_000  # about as long: their queues are shorter, so they mix sooner
-_NUDGE = 1e-12  # of a weight: enough to break a tie, and no real difference
+_NUDGE = 1e-12  # of the weights' sum: enough to break a tie, and no real difference
 
 
 class OnlyABound(TooLarge):
@@ -110,20 +110,24 @@ def cost_of_shares(scenario: Scenario, shares: Shares) -> float:
     return settle(replace(scenario, preemption=False), shares, MAX_STATES)[1].cost
 
 
-def cost_of_weights(scenario: Scenario, weights: Floats) -> float:
-    """The exact long-run cost of always keeping the assignment of most weight.
+def cost_of_weights(scenario: Scenario, levels: Indices, weights: Floats) -> float:
+    """The exact long-run cost of always keeping the best assignment. Arguments are by skill.
 
-    Of equally good assignments the engine takes the nearest, which depends on the past. So ties
-    are broken both ways here, and must not matter.
+    The best one has as many as possible of a higher level in service, and then the most weight. Of
+    equally good ones the engine takes the nearest, which depends on the past. So ties are broken
+    both ways here, and must not matter.
     """
-    nudges = 1 + _NUDGE * np.random.default_rng(0).random(len(weights))
+    levels, weights = np.atleast_2d(levels)[0], np.atleast_2d(weights)[0]
+    weights = weights / (weights.sum() or 1)
+    nudges = _NUDGE * np.random.default_rng(0).random(len(weights))
+    ranked = weights + 2 * levels  # no path's weights add up to a level
     if scenario.idling:  # a weight of 0 bars a skill, even as a step in a path that gains
-        weights = np.where(weights > 0, weights, -1 - weights.sum())
-    nudged = (weights * nudges, weights / nudges)
+        ranked = np.where(weights > 0, ranked, -1 - ranked.sum())
+    nudged = (ranked + nudges, ranked - nudges)
     first, second = (settle(scenario, each, MAX_STATES)[1].cost for each in nudged)
     if not math.isclose(first, second, rel_tol=1e-5):
         raise InputError(
-            "its weights tie, and then the servers stay where they are. That depends on the past, "
+            "where its weights tie, the servers stay where they are. That depends on the past, "
             "so it has no exact cost. Simulate it with bench."
         )
     return first
