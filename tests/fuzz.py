@@ -22,7 +22,7 @@ with atheris.instrument_imports(include=["mcq_gym"]):
     from mcq_gym.errors import InputError
     from mcq_gym.files import decode
     from mcq_gym.fitting.reading.cells import Column
-    from mcq_gym.fitting.reading.choices import Choices
+    from mcq_gym.fitting.reading.choices import ReadOptions
     from mcq_gym.fitting.reading.durations import Lengths
     from mcq_gym.fitting.reading.log import read_log
     from mcq_gym.fitting.reading.moments import MomentReader
@@ -56,7 +56,7 @@ def column_of(data):
 
 def dates(data):
     column = column_of(data)
-    assert column.sort
+    assert column.cell_type
     for order in ("dmy", None):
         reader = MomentReader(order, comma_separated=order is None)
         local_times(reader.read(column), ZONE if order else None)
@@ -72,7 +72,9 @@ def durations(data):
 
 def tables(data):
     """From a file's bytes all the way to its customers."""
-    choices = Choices((("patience", "estimate"), ("date-order", "dmy")) if len(data) % 2 else ())
+    choices = ReadOptions(
+        (("patience", "estimate"), ("date-order", "dmy")) if len(data) % 2 else ()
+    )
     read_log(read_content(data, choices), choices, ZONE)
 
 

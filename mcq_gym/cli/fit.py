@@ -92,7 +92,7 @@ def fit_command(
     """Fit a scenario to a log of customers, and show how well it matches."""
     from mcq_gym.cli.output import print_json
     from mcq_gym.fitting.fit import fit
-    from mcq_gym.fitting.reading.choices import Unsettled
+    from mcq_gym.fitting.reading.choices import OpenQuestion
 
     if os.path.exists(out) and os.path.exists(log) and out.samefile(log):
         raise InputError(f"--out {printable(out)} is the log itself. Choose another name.")
@@ -134,7 +134,7 @@ def fit_command(
             patience=patience,
             encoding=encoding,
         )
-    except Unsettled as error:
+    except OpenQuestion as error:
         if not error.flags:
             raise
         lead = (

@@ -30,7 +30,7 @@ def doubts_about(
             f"the fitted scenario is far from the log, so do not rely on it yet. {gaps} Likely "
             f"causes: {'; '.join(causes)}."
         )
-    if unreadable > _MANY_UNREADABLE * (rows := unreadable + len(log.kind)):
+    if unreadable > _MANY_UNREADABLE * (rows := unreadable + len(log.class_index)):
         sentences.append(
             f"{unreadable:,} of {rows:,} rows could not be used, so the rates are too low and the "
             "rest may not be typical. See the reasons under Rows."
@@ -82,6 +82,6 @@ def _causes(log: Log, servers_estimated: bool, too_long: bool) -> list[str]:
             causes.append("nobody started at once, so waits may hold a menu or a clock's offset")
         causes.append("servers had breaks, work after each service or work that the log leaves out")
         causes.append("customers came in bursts (--period), or to separate teams (--pool-column)")
-    if len(log.kind) < _FEW_CUSTOMERS:
-        causes.append(f"chance, with only {len(log.kind):,} customers")
+    if len(log.class_index) < _FEW_CUSTOMERS:
+        causes.append(f"chance, with only {len(log.class_index):,} customers")
     return causes

@@ -169,11 +169,11 @@ def _as_one_pool(log: Log) -> Log:
     return replace(log, pool_names=[], columns=columns, notes=[*log.notes, note])
 
 
-def _class_fit(log: Log, kind: int, simulated: Waiting) -> ClassFit:
-    rows = log.kind == kind
+def _class_fit(log: Log, i: int, simulated: Waiting) -> ClassFit:
+    rows = log.class_index == i
     waits, left, services = log.wait[rows], log.abandoned[rows], log.service[rows]
     return ClassFit(
-        name=log.class_names[kind],
+        name=log.class_names[i],
         arrivals=len(waits),
         abandoned=int(left.sum()),
         mean_service=float(services[services > 0].mean()) if services.any() else math.nan,

@@ -42,7 +42,7 @@ def measures(scenario: Scenario) -> list[tuple[Measure, list[int]]]:
         "p_abandon": everyone if can_leave else [],
         "service_level": targeted,
     }
-    return [(measure, kinds) for measure, kinds in covered.items() if kinds]
+    return [(measure, classes) for measure, classes in covered.items() if classes]
 
 
 def advise(result: Findings, first_come: PolicyResult | None) -> Advice:
@@ -128,8 +128,8 @@ def _direction(result: Findings, measure: Measure, change: Difference) -> int:
 
 def _changes(result: Findings, policy: PolicyResult, first_come: PolicyResult) -> list[str]:
     said = []
-    for measure, kinds in measures(result.scenario):
-        direction = _direction(result, measure, paired_change(policy, first_come, measure, kinds))
+    for measure, classes in measures(result.scenario):
+        direction = _direction(result, measure, paired_change(policy, first_come, measure, classes))
         before, after = (getattr(p.overall, measure) for p in (first_come, policy))
         verb = ("falls", "shows no clear change, going", "rises")[direction + 1]
         said.append(
@@ -141,20 +141,20 @@ def _changes(result: Findings, policy: PolicyResult, first_come: PolicyResult) -
 def _losers(result: Findings, policy: PolicyResult, first_come: PolicyResult) -> list[str]:
     """Those who lose the most waiting time come first."""
     losses: dict[int, list[str]] = {}
-    for measure, kinds in measures(result.scenario):
-        for kind in kinds:
-            change = paired_change(policy, first_come, measure, [kind])
+    for measure, classes in measures(result.scenario):
+        for i in classes:
+            change = paired_change(policy, first_come, measure, [i])
             if _direction(result, measure, change) == (-1 if measure == "service_level" else 1):
-                before, after = (getattr(p.classes[kind], measure) for p in (first_come, policy))
+                before, after = (getattr(p.classes[i], measure) for p in (first_come, policy))
                 moved = _moved(result.scenario, measure, before, after)
-                losses.setdefault(kind, []).append(f"{TITLES[measure]} goes {moved}")
+                losses.setdefault(i, []).append(f"{TITLES[measure]} goes {moved}")
     if not losses:
         return ["No class clearly loses by it."]
-    kinds = sorted(losses, key=lambda i: first_come.classes[i].queue - policy.classes[i].queue)
-    names = [result.scenario.class_names[kind] for kind in kinds]
+    classes = sorted(losses, key=lambda i: first_come.classes[i].queue - policy.classes[i].queue)
+    names = [result.scenario.class_names[i] for i in classes]
     said = [
-        f"Class {name} loses by it: its {', its '.join(losses[kind])}."
-        for kind, name in zip(kinds[:_MOST_LOSERS], names, strict=False)
+        f"Class {name} loses by it: its {', its '.join(losses[i])}."
+        for i, name in zip(classes[:_MOST_LOSERS], names, strict=False)
     ]
     if rest := names[_MOST_LOSERS:]:
         said.append(f"These lose too: {some_of(rest, 12)}.")

@@ -129,12 +129,12 @@ def _changes(result: Findings, advice: Advice, first_come: PolicyResult) -> str:
             "faint",
         ),
     ]
-    for measure, kinds in measures(result.scenario):
+    for measure, classes in measures(result.scenario):
         heading = TITLES[measure].capitalize()
         heading = labelled(result.scenario, heading) if measure == "mean_wait" else heading
         parts += [
             f"<h3>{text(heading)}</h3>",
-            _change_by_class(result, advice.policy, first_come, measure, kinds),
+            _change_by_class(result, advice.policy, first_come, measure, classes),
         ]
     return "\n".join(parts)
 
@@ -144,14 +144,14 @@ def _change_by_class(
     policy: PolicyResult,
     first_come: PolicyResult,
     measure: Measure,
-    kinds: list[int],
+    classes: list[int],
 ) -> str:
-    names = [result.scenario.class_names[kind] for kind in kinds] + ["(all)"]
-    changes = [paired_change(policy, first_come, measure, own) for own in (*zip(kinds), kinds)]
+    names = [result.scenario.class_names[i] for i in classes] + ["(all)"]
+    changes = [paired_change(policy, first_come, measure, own) for own in (*zip(classes), classes)]
     levels = [
         (getattr(c, measure), float("inf"))
         for p in (first_come, policy)
-        for c in (*(p.classes[kind] for kind in kinds), p.overall)
+        for c in (*(p.classes[i] for i in classes), p.overall)
     ]
     if measure == "mean_wait":
         cells, moves = tables.amounts(levels), tables.amounts(changes, "+", like=levels)
@@ -166,7 +166,7 @@ def _change_by_class(
         ("change" if scale == 1 else "change (points)", moves),
     ]
     figures = table(tables.table_of(columns))
-    if len(kinds) > _MOST_CLASSES_DRAWN:
+    if len(classes) > _MOST_CLASSES_DRAWN:
         return _pair(figures)
     scaled = [(scale * mean, scale * ci) for mean, ci in changes]
     chart = plots.change_figure(names, scaled, axis, less_is_better=measure != "service_level")

@@ -9,7 +9,7 @@ from fitting.logs import figures, hms, make_calls, text_of
 
 import mcq_gym
 from mcq_gym import InputError
-from mcq_gym.fitting.reading.choices import Choices
+from mcq_gym.fitting.reading.choices import ReadOptions
 from mcq_gym.fitting.reading.log import read_log
 from mcq_gym.fitting.reading.table import read_content
 from mcq_gym.model.clock import SECONDS_IN
@@ -524,7 +524,7 @@ ASKED_FIRST = {
 @pytest.mark.parametrize("layout", READ_AT_ONCE)
 def test_a_layout_is_read_with_no_flags(layout):
     rows, calls = READ_AT_ONCE[layout]
-    log = read_log(read_content(text_of(rows).encode(), Choices()), Choices(), None)
+    log = read_log(read_content(text_of(rows).encode(), ReadOptions()), ReadOptions(), None)
     means = np.array([log.wait.mean(), log.service[log.service > 0].mean()])
     found = len(log.wait), log.abandoned.sum(), *means * SECONDS_IN[log.unit or "seconds"]
     assert found == pytest.approx(truth(calls), rel=1e-3)
@@ -555,7 +555,7 @@ def test_one_message_leads_to_the_truth(layout, saved, run):
 )
 def test_the_data_shows_which_moment_a_row_is_stamped_with(header, row, saved):
     rows, _ = table(header, lambda c: [*row(c), word(c)])
-    log = read_log(read_content(text_of(rows).encode(), Choices()), Choices(), None)
+    log = read_log(read_content(text_of(rows).encode(), ReadOptions()), ReadOptions(), None)
     assert log.arrival.tolist() == [unix_time(c.arrival) for c in CALLS]
     assert log.service.sum() == sum(c.service for c in CALLS)
     assert ("counted back" in str(log.notes)) == any(row(c)[0] != c.arrival for c in CALLS)

@@ -17,8 +17,8 @@ def fit_services(log: Log, work: Floats, notes: list[str]) -> list[Distribution]
     """`work` is each customer's service time at speed 1."""
     positive = log.service > 0
     step, fitted = recording_step(log.service), []
-    for kind, name in enumerate(log.class_names):
-        times = work[positive & (log.kind == kind)]
+    for i, name in enumerate(log.class_names):
+        times = work[positive & (log.class_index == i)]
         if len(times) == 0:
             notes.append(f"{shown(name)} has no service times, so it takes those of all classes.")
             times = work[positive]
@@ -41,8 +41,8 @@ def fit_patiences(log: Log, shapes: bool, notes: list[str]) -> list[Distribution
     step = recording_step(log.wait)
     pooled = max(log.wait.sum() / log.abandoned.sum(), step / 4)
     fitted: list[Distribution | None] = []
-    for kind, name in enumerate(log.class_names):
-        waits, left = log.wait[log.kind == kind], log.abandoned[log.kind == kind]
+    for i, name in enumerate(log.class_names):
+        waits, left = log.wait[log.class_index == i], log.abandoned[log.class_index == i]
         if left.any() and not shapes:
             fitted.append(tidy(Exponential(mean=waits.sum() / left.sum())))
         elif left.any():

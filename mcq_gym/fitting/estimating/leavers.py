@@ -29,12 +29,15 @@ def estimated_waits(log: Log, mean_patience: float | None) -> Floats:
     longest = max(np.nanmax(log.wait), log.service[served].mean())
     offered = np.clip(ends[following] - arrival[unknown], tiny, longest)
 
-    kind, classes = log.kind[unknown], len(log.class_names)
-    known = np.bincount(log.kind[~unknown], log.wait[~unknown], classes)
-    leavers = np.maximum(np.bincount(log.kind, log.abandoned, classes), 1)
+    class_index, classes = log.class_index[unknown], len(log.class_names)
+    known = np.bincount(log.class_index[~unknown], log.wait[~unknown], classes)
+    leavers = np.maximum(np.bincount(log.class_index, log.abandoned, classes), 1)
     guesses = offered / 2
     for _ in range(1 if mean_patience else _ROUNDS):
-        mean = mean_patience or ((known + np.bincount(kind, guesses, classes)) / leavers)[kind]
+        mean = (
+            mean_patience
+            or ((known + np.bincount(class_index, guesses, classes)) / leavers)[class_index]
+        )
         share = np.clip(offered / mean, 1e-6, 100)  # beyond which the formula only loses digits
         guesses = np.minimum(offered, 100 * mean) * (1 / share - 1 / np.expm1(share))
     waits = log.wait.copy()

@@ -8,7 +8,7 @@ import numpy as np
 from mcq_gym.errors import InputError
 from mcq_gym.fitting.estimating import days
 from mcq_gym.fitting.estimating.days import Week
-from mcq_gym.fitting.estimating.staffing import Staffing
+from mcq_gym.fitting.estimating.servers import ServerCounts
 from mcq_gym.fitting.reading.durations import DAY
 from mcq_gym.fitting.reading.log import Log
 from mcq_gym.model.clock import SECONDS_IN, WEEKDAYS
@@ -50,8 +50,8 @@ def fit_schedule(
         raise InputError("--cycle week needs a log with dates that covers a week or more.")
     if not log.has_clock or span < 2 * 60 * minutes:
         seconds = SECONDS_IN[log.unit or "seconds"] if log.has_clock else 1.0
-        rates = np.bincount(log.kind)[None] / span * seconds
-        return Schedule(rates, _steady_staff(Staffing(log, seconds), servers))
+        rates = np.bincount(log.class_index)[None] / span * seconds
+        return Schedule(rates, _steady_staff(ServerCounts(log, seconds), servers))
 
     timetable = _Timetable(log, 60 * minutes, servers)
     week = Week(log.arrival, timetable.grid) if has_week and not one_rate else None
@@ -69,10 +69,10 @@ def _named(weekdays: list[int]) -> str:
     return ", ".join(WEEKDAYS[day] for day in weekdays)
 
 
-def _steady_staff(staffing: Staffing, servers: int | None) -> Indices:
+def _steady_staff(counts: ServerCounts, servers: int | None) -> Indices:
     if servers:
         return np.array([[servers]])
-    return staffing.estimate(lambda times: np.zeros(len(times), np.intp), 1)[0]
+    return counts.estimate(lambda times: np.zeros(len(times), np.intp), 1)[0]
 
 
 class _Timetable:
@@ -85,7 +85,7 @@ class _Timetable:
     def __init__(self, log: Log, length: int, servers: int | None) -> None:
         self._log, self._servers = log, servers
         self._seconds = SECONDS_IN[log.unit or "seconds"]
-        self._staffing = Staffing(log, self._seconds)
+        self._server_counts = ServerCounts(log, self._seconds)
         self.grid, self._open = days.open_hours(log.arrival, length)
         self._day, self._period = self.grid.place(log.arrival)
         self._start = log.arrival + log.wait * self._seconds
@@ -117,7 +117,7 @@ class _Timetable:
     def _counts(self, rows: slice | Indices) -> tuple[Floats, Floats, int]:
         """Arrivals by period and class, the seconds watched by period, and the closures."""
         counts = np.zeros((self.grid.per_day, len(self._log.class_names)))
-        np.add.at(counts, (self._period[rows], self._log.kind[rows]), 1)
+        np.add.at(counts, (self._period[rows], self._log.class_index[rows]), 1)
         return counts[: self._counted], *days.exposure(
             self._log.arrival[rows], self.grid, self._counted
         )
@@ -134,7 +134,7 @@ class _Timetable:
         if not self._closes and self._open < self.grid.per_day:
             midway = (self._open + self.grid.per_day) / 2
             nights = self.grid.time_of(np.unique(self._day), 0) + midway * self.grid.length
-            if self._staffing.unattended(nights.astype(float)):
+            if self._server_counts.unattended(nights.astype(float)):
                 staff[self._open :] = 0
         return staff
 
@@ -146,7 +146,9 @@ class _Timetable:
     def daily(self, one_rate: bool) -> Schedule:
         counts, watched, closures = self._counts(slice(None))
         self._note_closures(closures)
-        staff, sure = self._staffing.estimate(lambda t: self.grid.place(t)[1], self.grid.per_day)
+        staff, sure = self._server_counts.estimate(
+            lambda t: self.grid.place(t)[1], self.grid.per_day
+        )
         staff, sure = self._as_given(staff)[: self._counted], sure[: self._counted]
         staff_varies = any(
             len(set(own[known])) > 1 for own, known in zip(staff.T, sure.T, strict=False)
@@ -155,7 +157,7 @@ class _Timetable:
         rates = counts / np.maximum(watched, 1)[:, None] * self._seconds
         if one_rate or not varies:
             rates = counts.sum(axis=0)[None] / watched.sum() * self._seconds
-            staff = _steady_staff(self._staffing, self._servers)
+            staff = _steady_staff(self._server_counts, self._servers)
             # Only a schedule can say that each day starts empty and ends.
             seen_to_close = self._closes and len(np.unique(self._day)) > 1 and self._open > 1
             if one_rate or not seen_to_close:
@@ -179,7 +181,7 @@ class _Timetable:
             day, period = self.grid.place(times)
             return group_of[days.weekday(day)] * per_day + period
 
-        estimates = self._staffing.estimate(slot_of, len(groups) * per_day)[0]
+        estimates = self._server_counts.estimate(slot_of, len(groups) * per_day)[0]
         rates = np.zeros((len(groups), per_day, len(self._log.class_names)))
         staff = np.array([self._as_given(part) for part in np.split(estimates, len(groups))])
         closures, overtime = 0, max(self._overtime(), 1)

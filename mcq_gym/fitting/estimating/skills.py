@@ -23,16 +23,16 @@ def fit_speeds(log: Log, notes: list[str]) -> Floats:
     served, timed, total = np.zeros((3, *shape))
     rows = log.pool >= 0
     for sums, values in ((served, 1), (timed, log.service[rows] > 0), (total, log.service[rows])):
-        np.add.at(sums, (log.pool[rows], log.kind[rows]), values)
+        np.add.at(sums, (log.pool[rows], log.class_index[rows]), values)
     stray = (served < _STRAY_SERVICES) & (served < _STRAY_SHARE * served.sum(axis=0))
     skilled = (served > 0) & ~(stray & (served < served.max(axis=1, keepdims=True)))
     if slips := int(served[~skilled].sum()):
         notes.append(
             f"Served by a pool that hardly ever takes their class, so no skill: {slips:,}."
         )
-    for kind in np.flatnonzero(~skilled.any(axis=0)):
-        notes.append(f"No pool is seen to serve {shown(log.class_names[kind])}, so all may.")
-        skilled[:, kind] = True
+    for i in np.flatnonzero(~skilled.any(axis=0)):
+        notes.append(f"No pool is seen to serve {shown(log.class_names[i])}, so all may.")
+        skilled[:, i] = True
     overall = np.where(timed.any(axis=0), total.sum(axis=0) / np.maximum(timed.sum(axis=0), 1), 1)
     means = np.where(timed >= MIN_FOR_SHAPE, total / np.maximum(timed, 1), overall)
     speeds = np.where(skilled, means, np.inf).min(axis=0) / means
@@ -42,8 +42,8 @@ def fit_speeds(log: Log, notes: list[str]) -> Floats:
 def work_done(log: Log, speeds: Floats) -> Floats:
     """Each customer's service time at speed 1."""
     served = np.zeros_like(speeds)
-    np.add.at(served, (log.pool[log.pool >= 0], log.kind[log.pool >= 0]), 1)
+    np.add.at(served, (log.pool[log.pool >= 0], log.class_index[log.pool >= 0]), 1)
     served = (served + 1e-9) * (speeds > 0)
     usual = served.sum(axis=0) / (served / np.where(speeds > 0, speeds, 1)).sum(axis=0)
-    own = np.where(log.pool >= 0, speeds[log.pool, log.kind], 0)
-    return log.service * np.where(own > 0, own, usual[log.kind])
+    own = np.where(log.pool >= 0, speeds[log.pool, log.class_index], 0)
+    return log.service * np.where(own > 0, own, usual[log.class_index])

@@ -51,13 +51,13 @@ def build_scenario(
     classes = [
         CustomerClass(
             class_name,
-            arrival_rate=_by_period([rounded(rate) for rate in schedule.rates[:, kind]]),
-            service=services[kind],
-            patience=patiences[kind],
+            arrival_rate=_by_period([rounded(rate) for rate in schedule.rates[:, i]]),
+            service=services[i],
+            patience=patiences[i],
             holding_cost=PowerCost(coef=1),
             abandon_penalty=penalty,
         )
-        for kind, class_name in enumerate(log.class_names)
+        for i, class_name in enumerate(log.class_names)
     ]
     if estimated and speeds is None and not schedule.closes:
         schedule = _with_enough_servers(schedule, classes, notes)
@@ -99,9 +99,9 @@ def _staff(counts: Indices) -> int | list[int]:
 def _pools(log: Log, schedule: Schedule, speeds: Floats) -> list[Pool]:
     staff = schedule.servers.copy()
     # A quiet period may show no service at all, though someone was there for those who came.
-    for kind, rates in enumerate(schedule.rates.T):
-        unstaffed = (rates > 0) & ~staff[:, speeds[:, kind] > 0].any(axis=1)
-        staff[unstaffed, speeds[:, kind].argmax()] = 1
+    for i, rates in enumerate(schedule.rates.T):
+        unstaffed = (rates > 0) & ~staff[:, speeds[:, i] > 0].any(axis=1)
+        staff[unstaffed, speeds[:, i].argmax()] = 1
     staff[:, ~staff.any(axis=0)] = 1
     return [
         Pool(name, _staff(counts), {c: s for c, s in zip(log.class_names, own, strict=True) if s})

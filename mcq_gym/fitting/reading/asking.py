@@ -4,15 +4,15 @@ import datetime
 from collections.abc import Callable
 
 from mcq_gym.errors import InputError
-from mcq_gym.fitting.reading.choices import Choices, Flag, Unsettled
+from mcq_gym.fitting.reading.choices import Flag, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.log import Log, read_log
-from mcq_gym.fitting.reading.table import Table
+from mcq_gym.fitting.reading.table import LogTable
 
 _MOST_QUESTIONS = 6  # each costs another reading of the file
 
 
 def read_or_ask(
-    read: Callable[[Choices], Table],
+    read: Callable[[ReadOptions], LogTable],
     flags: tuple[Flag, ...],
     zone: datetime.tzinfo | None,
     place: str,
@@ -26,10 +26,10 @@ def read_or_ask(
     answers: tuple[Flag, ...] = ()
     complete = True
     while complete and len(questions) < _MOST_QUESTIONS:
-        choices = Choices(flags + answers)
+        choices = ReadOptions(flags + answers)
         try:
             log = read_log(read(choices), choices, zone)
-        except Unsettled as question:
+        except OpenQuestion as question:
             new = tuple(flag for flag in question.flags if flag not in choices.flags)
             questions += [str(question)] * (str(question) not in questions)
             answers, complete = answers + new, question.complete and bool(new)
@@ -42,4 +42,4 @@ def read_or_ask(
             if not questions:
                 return log
             break
-    raise Unsettled(place + "\nAlso, ".join(questions), answers, complete)
+    raise OpenQuestion(place + "\nAlso, ".join(questions), answers, complete)

@@ -1,4 +1,4 @@
-"""A column of cells, and what sort of thing it holds."""
+"""A column of cells, and what type of value it holds."""
 
 import enum
 import re
@@ -26,7 +26,7 @@ _UNIX_TIME = re.compile(r"[12]\d{9}(?:\d{3})?(?:[.,]\d+)?")
 _AMOUNTS = re.compile(r"(?:p(?:\d+d)?t)?(?:\d+(?:[.,]\d+)? ?[dhms][a-z]{0,11} ?)+")
 
 
-class Sort(enum.Enum):
+class CellType(enum.Enum):
     EMPTY = "nothing"
     WORD = "words"
     NUMBER = "plain numbers"
@@ -46,18 +46,18 @@ def is_blank(text: str) -> bool:
     return _NOTHING.fullmatch(text.lower()) is not None
 
 
-def _sort_of(cell: str) -> Sort:
+def _type_of(cell: str) -> CellType:
     text = " ".join(plain(cell[:100]).lower().split())
     if not re.search(r"\d", text):
-        return Sort.WORD
+        return CellType.WORD
     if _NUMBER.fullmatch(text):
-        return Sort.NUMBER
+        return CellType.NUMBER
     rest, clocks = _TIME_OF_DAY.subn(" ", text)
     if clocks:
-        return Sort.DATED if re.search(r"\d\D+\d|\d{5}", rest) else Sort.CLOCK
+        return CellType.DATED if re.search(r"\d\D+\d|\d{5}", rest) else CellType.CLOCK
     if _AMOUNTS.fullmatch(text):
-        return Sort.AMOUNT
-    return Sort.DATE if _DATE.fullmatch(text) else Sort.WORD
+        return CellType.AMOUNT
+    return CellType.DATE if _DATE.fullmatch(text) else CellType.WORD
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,19 +96,19 @@ class Column:
         return [text for text in self.texts[::stride] if not is_blank(text)]
 
     @cached_property
-    def sort(self) -> Sort:
-        sorts = Counter(map(_sort_of, self.examples))
-        return sorts.most_common(1)[0][0] if sorts else Sort.EMPTY
+    def cell_type(self) -> CellType:
+        types = Counter(map(_type_of, self.examples))
+        return types.most_common(1)[0][0] if types else CellType.EMPTY
 
     @property
     def is_dated(self) -> bool:
         """Whether it holds dates and times, in writing or as Unix time."""
         unix = sum(_UNIX_TIME.fullmatch(text) is not None for text in self.examples)
-        return self.sort is Sort.DATED or unix * 2 > len(self.examples)
+        return self.cell_type is CellType.DATED or unix * 2 > len(self.examples)
 
     @property
     def is_flag(self) -> bool:
         """Whether it holds only 0 and 1."""
-        return self.sort is Sort.NUMBER and all(
+        return self.cell_type is CellType.NUMBER and all(
             re.fullmatch(r"[01](?:[.,]0*)?", text) for text in self.examples
         )

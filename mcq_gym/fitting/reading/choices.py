@@ -15,7 +15,7 @@ Flag = tuple[str, str]
 """A flag of `mcq-gym fit` without its dashes, and its value."""
 
 
-class Unsettled(InputError):
+class OpenQuestion(InputError):
     """The log leaves something open. `flags` would settle it in the likeliest way.
 
     `complete` is false if a flag's value is a placeholder for the user to fill in.
@@ -27,7 +27,7 @@ class Unsettled(InputError):
 
 
 @dataclass(frozen=True)
-class Choices:
+class ReadOptions:
     """The flags that bear on reading. A later one overrides an earlier one of its name."""
 
     flags: tuple[Flag, ...] = ()

@@ -19,11 +19,11 @@ CLEAR_HANDOVERS, LEAD = 0.3, 2
 
 def agree(first: Floats, second: Floats, slack: float) -> bool | None:
     """Whether two readings of one length match, or `None` if too few rows can tell."""
-    telling = np.isfinite(first + second) & (np.fmax(first, second) > slack)
-    if telling.sum() < _FEWEST_ROWS:
+    informative = np.isfinite(first + second) & (np.fmax(first, second) > slack)
+    if informative.sum() < _FEWEST_ROWS:
         return None
-    gaps = np.abs(first - second)[telling]
-    return bool((gaps <= slack + _RELATIVE_SLACK * np.abs(second[telling])).mean() >= _MOST)
+    gaps = np.abs(first - second)[informative]
+    return bool((gaps <= slack + _RELATIVE_SLACK * np.abs(second[informative])).mean() >= _MOST)
 
 
 def ratio(first: Floats, second: Floats) -> float:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from mcq_gym.errors import InputError, shown
-from mcq_gym.fitting.reading.cells import Column, Sort
-from mcq_gym.fitting.reading.choices import Choices, Unsettled
+from mcq_gym.fitting.reading.cells import CellType, Column
+from mcq_gym.fitting.reading.choices import OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import find, rank, words
 from mcq_gym.fitting.reading.labels import NO, YES, key_of, listing
 from mcq_gym.numeric import Flags
@@ -27,7 +27,7 @@ def matcher(patterns: Sequence[str]) -> Callable[[str], bool]:
     return lambda text: (key := key_of(text)) in whole or key.startswith(prefixes)
 
 
-def _conditions(header: Sequence[str], choices: Choices, flag: str) -> dict[int, list[str]]:
+def _conditions(header: Sequence[str], choices: ReadOptions, flag: str) -> dict[int, list[str]]:
     """The values that `flag` gives for each column."""
     values: dict[int, list[str]] = {}
     for condition in choices.every(flag):
@@ -38,7 +38,7 @@ def _conditions(header: Sequence[str], choices: Choices, flag: str) -> dict[int,
     return values
 
 
-def filtered_places(header: Sequence[str], choices: Choices) -> set[int]:
+def filtered_places(header: Sequence[str], choices: ReadOptions) -> set[int]:
     return {*_conditions(header, choices, "keep"), *_conditions(header, choices, "drop")}
 
 
@@ -66,7 +66,7 @@ def is_direction(column: Column) -> bool:
 
 def parts_numbered(column: Column) -> str | None:
     """What a simulator's records are of, if this column numbers parts that cannot be pooled."""
-    return _PARTS.get(key_of(column.name)) if column.sort is Sort.NUMBER else None
+    return _PARTS.get(key_of(column.name)) if column.cell_type is CellType.NUMBER else None
 
 
 def _steps_of_jobs(column: Column) -> Flags:
@@ -79,7 +79,7 @@ def _steps_of_jobs(column: Column) -> Flags:
 
 def outbound_words(column: Column) -> list[str]:
     """Its words for calls that went out, if it has a few words and some of those."""
-    if column.sort is not Sort.WORD or len(column.examples) > _MOST_KINDS:
+    if column.cell_type is not CellType.WORD or len(column.examples) > _MOST_KINDS:
         return []
     ways = {text: words(text).partition(" ")[0] for text in column.examples}
     found = [text for text, way in ways.items() if way in ("outbound", "outgoing", "internal")]
@@ -88,7 +88,7 @@ def outbound_words(column: Column) -> list[str]:
 
 
 def rows_wanted(
-    header: Sequence[str], columns: Mapping[int, Column], rows: int, choices: Choices
+    header: Sequence[str], columns: Mapping[int, Column], rows: int, choices: ReadOptions
 ) -> tuple[Flags, dict[str, int], list[str]]:
     """The rows to read, how many others there are for each reason, and notes.
 
@@ -121,7 +121,7 @@ def rows_wanted(
         elif column.place not in settled and (found := outbound_words(column)):
             # Beside "Sales", and with no "Inbound", it may be a kind of customer.
             keep = shell_command(["--keep", f"{column.name}=*"])
-            raise Unsettled(
+            raise OpenQuestion(
                 f"column {column} has {' and '.join(map(shown, found))}. Calls that agents make "
                 f"never queue, so leave them out with --drop. If these do queue, give {keep}.",
                 [("drop", f"{column.name}={word}") for word in found],
@@ -130,7 +130,7 @@ def rows_wanted(
             unwanted[f"a step of another row's job, by column {column}"] = steps
         if column.place not in settled and len(column.examples) > 1 and parts_numbered(column):
             one, every = (["--keep", f"{column.name}={value}"] for value in ("NUMBER", "*"))
-            raise Unsettled(
+            raise OpenQuestion(
                 f"column {column} shows {parts_numbered(column)}, and a scenario is fitted to one "
                 f"of them. Choose it with {shell_command(one)}, or take all as one queue with "
                 f"{shell_command(every)}.",

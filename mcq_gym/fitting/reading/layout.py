@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcq_gym.errors import InputError
-from mcq_gym.fitting.reading.cells import Column, Sort
-from mcq_gym.fitting.reading.choices import Choices
+from mcq_gym.fitting.reading.cells import CellType, Column
+from mcq_gym.fitting.reading.choices import ReadOptions
 from mcq_gym.fitting.reading.columns import candidates, hints_at
 from mcq_gym.fitting.reading.durations import Lengths
-from mcq_gym.fitting.reading.table import Table
+from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.fitting.reading.timeline import Timeline, holds_times
 
 MOMENTS = ("start", "left", "end")
@@ -21,7 +21,7 @@ _RIVALS = 3  # columns tried for one role
 
 
 @dataclass(frozen=True)
-class Layout:
+class LogLayout:
     """One choice of columns: the arrival's in `timeline`, and the others by role."""
 
     timeline: Timeline
@@ -43,17 +43,17 @@ class Layout:
         return bool(self.columns.keys() & {"service", "end"})
 
 
-class Layouts:
+class LogLayouts:
     """The columns that may fill each role of a table."""
 
-    def __init__(self, table: Table, choices: Choices) -> None:
+    def __init__(self, table: LogTable, choices: ReadOptions) -> None:
         self._table, self._choices = table, choices
         places = candidates(table.header, choices.columns)
         self.named = {role: [table.columns[p] for p in found] for role, found in places.items()}
         self._given = {c for role in choices.columns for c in self.named[role]}
         self._lengths: dict[Column, Lengths] = {}
 
-    def __iter__(self) -> Iterator[Layout]:
+    def __iter__(self) -> Iterator[LogLayout]:
         """The likeliest first, and none if no column holds arrivals."""
         arrivals = self.named["arrival"]
         if not self._choices.names("arrival"):
@@ -83,7 +83,7 @@ class Layouts:
             if role in MOMENTS:
                 may_be_length = any(column in self.named[other] for other in LENGTHS)
                 return timeline.holds_moments(column, by_name=not may_be_length)
-            if column.sort not in (Sort.NUMBER, Sort.CLOCK, Sort.AMOUNT):
+            if column.cell_type not in (CellType.NUMBER, CellType.CLOCK, CellType.AMOUNT):
                 return False
             also_a_moment = any(column in self.named[other] for other in MOMENTS)
             return not (also_a_moment and timeline.holds_moments(column))
@@ -99,12 +99,16 @@ class Layouts:
             c
             for c in self._table.columns.values()
             if c not in taken and hints_at(c.name, role) and not c.is_flag
-            if (self._suits(c, role, timeline) if timeline else c.sort in (Sort.DATED, Sort.CLOCK))
+            if (
+                self._suits(c, role, timeline)
+                if timeline
+                else c.cell_type in (CellType.DATED, CellType.CLOCK)
+            )
             if not (timeline and role in LENGTHS and timeline.holds_moments(c))
         ]
         return found if len(found) == 1 and role not in self._choices.columns else []
 
-    def _around(self, timeline: Timeline) -> Iterator[Layout]:
+    def _around(self, timeline: Timeline) -> Iterator[LogLayout]:
         options = {
             role: [c for c in self.named[role] if self._suits(c, role, timeline)][:_RIVALS]
             for role in (*MOMENTS, *LENGTHS)
@@ -128,7 +132,7 @@ class Layouts:
         present = {role: found for role, found in options.items() if found}
         for chosen in itertools.product(*present.values()):
             picks = dict(zip(present, chosen, strict=True))
-            yield Layout(
+            yield LogLayout(
                 timeline,
                 {role: picks[role] for role in MOMENTS if role in picks},
                 {role: self._read(picks[role]) for role in LENGTHS if role in picks},

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from mcq_gym.fitting.reading.cells import Column, is_blank
-from mcq_gym.fitting.reading.choices import NONE, Unsettled
+from mcq_gym.fitting.reading.choices import NONE, OpenQuestion
 from mcq_gym.fitting.reading.columns import rank, words
 from mcq_gym.fitting.reading.filters import is_direction
-from mcq_gym.fitting.reading.outcomes import Labels, Outcome
+from mcq_gym.fitting.reading.outcomes import Labels, Verdict
 from mcq_gym.fitting.reading.recorded import first_known
 from mcq_gym.fitting.reading.timing import Visits
 from mcq_gym.numeric import Flags, Floats, Indices
@@ -33,10 +33,10 @@ def with_queue_legs(labels: Labels | None, columns: Iterable[Column]) -> Labels 
     """A leg of the kind "Inbound Queue" or "IVR" is no service, whatever its status says."""
     for column in columns:
         if labels and (is_direction(column) or rank(column.name, "outcome") is not None):
-            for word, outcome in (("queue", Outcome.WAITING), ("ivr", Outcome.IGNORED)):
+            for word, outcome in (("queue", Verdict.WAITING), ("ivr", Verdict.IGNORED)):
                 legs = column.where(partial(_has_word, word))
                 if column is not labels.column and legs.mean() < _MOSTLY:
-                    legs &= labels.among(Outcome.SERVED, Outcome.FINISHED)
+                    legs &= labels.among(Verdict.SERVED, Verdict.FINISHED)
                     labels = replace(labels, said=np.where(legs, outcome, labels.said))
     return labels
 
@@ -64,7 +64,7 @@ class Legs:
         counts only if many of its repeats are like that.
         """
         length = np.fmax(visits.until_left, np.nan_to_num(visits.until_start) + visits.service)
-        untimed = np.isnan(length) | (labels.among(Outcome.WAITING) if labels else False)
+        untimed = np.isnan(length) | (labels.among(Verdict.WAITING) if labels else False)
         reach = np.fmax(length, untimed * _LONGEST_PAUSE * slack)
         for column in ids if told else filter(may_join_legs, ids):
             order = np.lexsort((visits.arrival, column.codes))
@@ -102,10 +102,10 @@ class Legs:
         if np.isnan(visits.until_start).all() and np.isnan(visits.service).all():
             # Each leg has only its own beginning and end.
             visits = replace(visits, service=visits.until_gone, serviced=visits.until_gone > 0)
-        said = np.full(len(self.order), Outcome.BLANK) if labels is None else labels.said
-        left, queueing = said == Outcome.ABANDONED, said == Outcome.WAITING
-        ignored = said == Outcome.IGNORED
-        answered = (said == Outcome.SERVED) | (visits.shows_service & ~(left | queueing | ignored))
+        said = np.full(len(self.order), Verdict.BLANK) if labels is None else labels.said
+        left, queueing = said == Verdict.ABANDONED, said == Verdict.WAITING
+        ignored = said == Verdict.IGNORED
+        answered = (said == Verdict.SERVED) | (visits.shows_service & ~(left | queueing | ignored))
         deciding = self.first_row(answered & visits.shows_service, answered, left)
         served, opening = answered[deciding], self.first_row(~ignored)
 
@@ -116,7 +116,7 @@ class Legs:
         talk = np.where(answered & ~repeat, visits.service, np.nan)
         answers = (talk > 0).astype(float)
         if not self.told and (self._over(np.add, answers) > 1).sum() * 2 > served.sum():
-            raise Unsettled(
+            raise OpenQuestion(
                 f"most calls have several answered rows under one {self.column}. If they are "
                 f"transfers, give --id-column {self.column} to add up their services. If one is "
                 "the queue's, name the column that says so with --outcome-column, and its word "
@@ -142,7 +142,7 @@ class Legs:
         )
         if labels is not None:
             # A call whose only legs were in the queue ended there.
-            verdicts = np.where(queueing[deciding], Outcome.ABANDONED, said[deciding])
+            verdicts = np.where(queueing[deciding], Verdict.ABANDONED, said[deciding])
             labels = Labels(labels.column, verdicts, labels.codes[deciding])
         return merged, labels, deciding
 

@@ -8,16 +8,16 @@ import numpy as np
 
 from mcq_gym.errors import InputError
 from mcq_gym.fitting.reading.cells import Column
-from mcq_gym.fitting.reading.choices import ESTIMATE, NONE, Choices, Unsettled
+from mcq_gym.fitting.reading.choices import ESTIMATE, NONE, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import hints_at, rank
 from mcq_gym.fitting.reading.filters import rows_wanted
 from mcq_gym.fitting.reading.labels import largest_first, read_names
-from mcq_gym.fitting.reading.layout import Layouts
+from mcq_gym.fitting.reading.layout import LogLayouts
 from mcq_gym.fitting.reading.legs import Legs, with_queue_legs
-from mcq_gym.fitting.reading.outcomes import Labels, Outcome, decide, read_labels
+from mcq_gym.fitting.reading.outcomes import Labels, Verdict, decide, read_labels
 from mcq_gym.fitting.reading.proposal import missing_columns
 from mcq_gym.fitting.reading.roles import check_names, label_columns, read_timing, unmet_needs
-from mcq_gym.fitting.reading.table import Table
+from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.fitting.reading.timing import Timing, Visits
 from mcq_gym.fitting.reading.zones import local_times
 from mcq_gym.model.pools import MAX_POOLS
@@ -47,7 +47,7 @@ class Log:
 
     class_names: list[str]
     pool_names: list[str]
-    kind: Indices
+    class_index: Indices
     pool: Indices
     arrival: Floats
     wait: Floats
@@ -61,14 +61,14 @@ class Log:
     notes: list[str]
 
 
-def read_log(table: Table, choices: Choices, zone: datetime.tzinfo | None) -> Log:
+def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None) -> Log:
     if table.rows == 0:
         overlong = ", apart from rows with more cells than it" if table.overlong else ""
         raise InputError(f"there are no rows below the header{overlong}.")
     wanted, dropped, notes = rows_wanted(table.header, table.columns, table.rows, choices)
     dropped = {"more cells than the header": table.overlong} | dropped
     table = table if wanted.all() else table.only(wanted)
-    layouts = Layouts(table, choices)
+    layouts = LogLayouts(table, choices)
     timing = read_timing(table, layouts, choices)
     timeline, visits = timing.layout.timeline, timing.visits()
     columns = timing.columns_used()
@@ -81,7 +81,7 @@ def read_log(table: Table, choices: Choices, zone: datetime.tzinfo | None) -> Lo
     columns = label_columns(table, layouts, columns, visits, choices, notes) | columns
     check_names(table, columns)
 
-    class_names, kind = _names_in(columns.get("class"), [_SINGLE_CLASS], table.rows)
+    class_names, class_index = _names_in(columns.get("class"), [_SINGLE_CLASS], table.rows)
     pool_names, pool = _names_in(columns.get("pool"), [], table.rows)
     local, on_zones = local_times(timeline.arrival, zone)
     shift = local - timeline.arrival.values
@@ -89,11 +89,11 @@ def read_log(table: Table, choices: Choices, zone: datetime.tzinfo | None) -> Lo
     for column in layouts.named["joined"][:1]:
         joined = timeline.moments(column).values > 0
         if labels:  # that layout defines its outcomes, and its times have known faults
-            choices = Choices((*choices.flags, ("outcome-column", labels.column.name)))
+            choices = ReadOptions((*choices.flags, ("outcome-column", labels.column.name)))
     if legs := Legs.find(layouts.named["id"], visits, labels, timing.slack, choices.names("id")):
         labels = with_queue_legs(labels, table.columns.values())
         visits, labels, rows = legs.merge(_without_ringing(visits, labels, columns), labels)
-        kind, pool = kind[legs.first_row(kind >= 0)], pool[rows]
+        class_index, pool = class_index[legs.first_row(class_index >= 0)], pool[rows]
         shift, joined, columns["id"] = shift[rows], joined[rows], legs.column
         dropped["merged into another leg of the same call"] = table.rows - len(rows)
         notes.append(
@@ -105,33 +105,35 @@ def read_log(table: Table, choices: Choices, zone: datetime.tzinfo | None) -> Lo
         raise missing_columns(table, columns, needs, choices)
 
     # A footer or a row of totals must not sway how the outcomes are read.
-    timed, outcome = np.isfinite(visits.arrival), np.full(len(kind), Outcome.UNKNOWN)
+    timed, outcome = np.isfinite(visits.arrival), np.full(len(class_index), Verdict.UNKNOWN)
     outcome[timed], on_outcomes = decide(labels and labels.only(timed), visits.only(timed), choices)
-    served, abandoned = outcome == Outcome.SERVED, outcome == Outcome.ABANDONED
+    served, abandoned = outcome == Verdict.SERVED, outcome == Verdict.ABANDONED
     wait = _waits(visits, served, abandoned & joined) / timing.scale
     service = np.where(served, visits.service, np.nan) / timing.scale
     arrival = visits.arrival + shift if timeline.has_clock else visits.arrival / timing.scale
     queued = (wait > 0) | joined
     _check_recorded(wait >= 0, served, "wait", "--wait-column or --start-column")
     _check_recorded(service > 0, served, "service", "--service-column or --end-column")
-    _check_leavers(wait, kind, abandoned & queued, columns, choices)
+    _check_leavers(wait, class_index, abandoned & queued, columns, choices)
     estimated = abandoned & (choices.get("patience") is not None)
     wait[estimated & (wait < 0)] = np.nan
     faults = {
-        "not a customer, by its outcome": outcome == Outcome.IGNORED,
+        "not a customer, by its outcome": outcome == Verdict.IGNORED,
         "no readable arrival time": np.isnan(arrival),
-        "outcome missing or unknown": outcome == Outcome.UNKNOWN,
-        "no class": kind < 0,
+        "outcome missing or unknown": outcome == Verdict.UNKNOWN,
+        "no class": class_index < 0,
         "left before joining the queue": abandoned & ~queued,
-        "still waiting when the log ends": (outcome == Outcome.WAITING) & np.isnan(wait),
+        "still waiting when the log ends": (outcome == Verdict.WAITING) & np.isnan(wait),
         "no readable wait": np.isnan(wait) & ~estimated,
         "negative wait or service time": (wait < 0) | (service < 0),
     }
     rows = _usable_rows(faults, dropped)
-    rows = rows[np.lexsort((service[rows], abandoned[rows], wait[rows], kind[rows], arrival[rows]))]
+    rows = rows[
+        np.lexsort((service[rows], abandoned[rows], wait[rows], class_index[rows], arrival[rows]))
+    ]
     if not (service[rows] > 0).any():
         raise InputError("nobody was served, so there is no service time to fit. See --served.")
-    class_names, kind = largest_first(class_names, kind[rows])
+    class_names, class_index = largest_first(class_names, class_index[rows])
     pool_names, pool = largest_first(pool_names, np.where(served, pool, -1)[rows])
     _check_count(columns, "class", "classes", len(class_names), MAX_CLASSES)
     _check_count(columns, "pool", "pools", len(pool_names), MAX_POOLS)
@@ -142,7 +144,7 @@ def read_log(table: Table, choices: Choices, zone: datetime.tzinfo | None) -> Lo
     log = Log(
         class_names=class_names,
         pool_names=pool_names,
-        kind=kind,
+        class_index=class_index,
         pool=pool,
         arrival=arrival[rows],
         wait=wait[rows],
@@ -167,7 +169,7 @@ def _without_ringing(visits: Visits, labels: Labels | None, columns: dict[str, C
     ringing = "wait" in columns and "ring" in columns["wait"].name.lower()
     if not (ringing and rank(columns["wait"].name, "wait") and labels):
         return visits
-    if not labels.among(Outcome.WAITING).any():
+    if not labels.among(Verdict.WAITING).any():
         return visits
     del columns["wait"]
     return replace(visits, until_start=visits.until_start * 0, until_left=visits.until_gone)
@@ -194,11 +196,15 @@ def _check_recorded(known: Flags, rows: Flags, what: str, flags: str) -> None:
 
 
 def _check_leavers(
-    wait: Floats, kind: Indices, left: Flags, columns: Mapping[str, Column], choices: Choices
+    wait: Floats,
+    class_index: Indices,
+    left: Flags,
+    columns: Mapping[str, Column],
+    choices: ReadOptions,
 ) -> None:
     """Dropping most of those who left would make the queue look better than it is."""
-    if (kind[left] < 0).sum() * 2 > left.sum() and not choices.names("class"):
-        raise Unsettled(
+    if (class_index[left] < 0).sum() * 2 > left.sum() and not choices.names("class"):
+        raise OpenQuestion(
             f"most of those who abandoned have no class in column {columns['class']}. Name "
             f"another with --class-column, or give --class-column {NONE} for a single class.",
             [("class-column", NONE)],
@@ -208,7 +214,7 @@ def _check_leavers(
         unknown > max(_LEAVERS_DROPPED * left.sum(), min(left.sum() / 2, 2))
         and choices.get("patience") is None
     ):
-        raise Unsettled(
+        raise OpenQuestion(
             f"{unknown:,} of the {left.sum():,} who abandoned have no wait on record, so their "
             "patience and the mean wait cannot be known from this log. The counts and the service "
             "times can. If a column says when they left, name it with --left-column or "
@@ -222,7 +228,7 @@ def _check_count(
     columns: Mapping[str, Column], role: str, plural: str, count: int, limit: int
 ) -> None:
     if count > limit:
-        raise Unsettled(
+        raise OpenQuestion(
             f"column {columns[role]} has {count:,} {plural}, and the limit is {limit}. Merge some, "
             f"or name another column with --{role}-column.",
             [(f"{role}-column", NONE)],
@@ -254,15 +260,15 @@ def _on_times(timing: Timing) -> list[str]:
             f"The hours run from {timeline.first_hour} through 12 to 1 with no AM or PM, so those "
             f"before {timeline.first_hour} were read as the afternoon's."
         )
-    if timeline.arrival.kind == "clock":
+    if timeline.arrival.form == "clock":
         notes.append("Arrivals have no date and count as one day. See --date-column.")
     return notes
 
 
 def _on_repeats(log: Log) -> list[str]:
-    alike = [np.diff(part) == 0 for part in (log.arrival, log.kind, log.wait, log.service)]
+    alike = [np.diff(part) == 0 for part in (log.arrival, log.class_index, log.wait, log.service)]
     repeats = int((np.all(alike, axis=0) & (log.service[1:] > 0)).sum())
-    if repeats <= _CHANCE_REPEATS * len(log.kind):
+    if repeats <= _CHANCE_REPEATS * len(log.class_index):
         return []
     return [
         f"{repeats:,} rows repeat another's class and times, and count as customers. If the "

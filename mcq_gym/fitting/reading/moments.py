@@ -10,7 +10,7 @@ import numpy as np
 
 from mcq_gym.errors import InputError, shown
 from mcq_gym.fitting.reading.cells import Column, plain
-from mcq_gym.fitting.reading.choices import Unsettled
+from mcq_gym.fitting.reading.choices import OpenQuestion
 from mcq_gym.fitting.reading.columns import split_unit
 from mcq_gym.fitting.reading.durations import DAY, parse_numbers
 from mcq_gym.numeric import Floats
@@ -48,12 +48,12 @@ _TYPED_FORMS = {"h.mm": 10_000, "hmm": 100, "hmmss": 1}
 class Moments:
     """A column's times, with NaN where there is none.
 
-    Those of kind "dated" are seconds since 1970 and those of kind "clock" seconds since midnight,
-    both as written. `offset` is how far that is ahead of UTC, where it is known. Those of kind
+    Those of form "dated" are seconds since 1970 and those of form "clock" seconds since midnight,
+    both as written. `offset` is how far that is ahead of UTC, where it is known. Those of form
     "number" count from any origin, in any unit.
     """
 
-    kind: Literal["dated", "clock", "number"]
+    form: Literal["dated", "clock", "number"]
     values: Floats
     offset: Floats
 
@@ -134,7 +134,7 @@ class MomentReader:
         for _, other in others:
             if (differing := np.flatnonzero(np.abs(days - other) > 0)).size:
                 tightest = min(valid, key=lambda o: np.nanmax(valid[o]) - np.nanmin(valid[o]))
-                raise Unsettled(
+                raise OpenQuestion(
                     f"day and month are ambiguous in column {column}, as in "
                     f"{shown(dates[differing[0]])}. Give --date-order dmy if the day comes "
                     "first, or --date-order mdy if the month does.",

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcq_gym.fitting.reading.cells import Column, Sort, is_blank
-from mcq_gym.fitting.reading.choices import NONE, Choices, Flag, Unsettled
+from mcq_gym.fitting.reading.cells import CellType, Column, is_blank
+from mcq_gym.fitting.reading.choices import NONE, Flag, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import words
 from mcq_gym.fitting.reading.filters import matcher
 from mcq_gym.fitting.reading.labels import NO, YES, key_of, listing, tidy
@@ -22,7 +22,7 @@ _SIGNIFICANCE = 0.01
 _WORDS_SUGGESTED = 8
 
 
-class Outcome(enum.IntEnum):
+class Verdict(enum.IntEnum):
     """The first five are verdicts. The others are words that only the times can settle."""
 
     SERVED = enum.auto()
@@ -36,21 +36,21 @@ class Outcome(enum.IntEnum):
 
 
 _WORDS = {
-    Outcome.SERVED: "agent|serve|served|service|serviced|answer|answered|handled|connect|connected|"
+    Verdict.SERVED: "agent|serve|served|service|serviced|answer|answered|handled|connect|connected|"
     "seen|treated|attended|admitted|discharged|transfer|transferred|talk|running|inservice|"
     "accepted|completeagent|completecaller",
-    Outcome.FINISHED: "complete|completed|done|finished|resolved|success|successful|ok|ended|"
+    Verdict.FINISHED: "complete|completed|done|finished|resolved|success|successful|ok|ended|"
     "closed",
-    Outcome.ABANDONED: "hang|hangup|hungup|abandon|abandons|abandoned|abandonedinqueue|"
+    Verdict.ABANDONED: "hang|hangup|hungup|abandon|abandons|abandoned|abandonedinqueue|"
     "abandonment|aban|abn|abd|renege|reneged|left|lwbs|lwot|leftwithoutbeingseen|"
     "leftwithouttreatment|didnotwait|dnw|walkout|walkedout|gaveup|quit|missed|lost|dropped|"
     "unanswered|notanswered|noanswer|unserved|notserved|notseen|noshow",
-    Outcome.CUT_SHORT: "cancel|cancelled|canceled|withdrawn|timeout|timedout|expired|eloped",
-    Outcome.WAITING: "waiting|stillwaiting|pending|queue|queued|inqueue|enterqueue|ringing",
-    Outcome.IGNORED: "phantom|test|spam|ivr|baulk|balk|rejection",
+    Verdict.CUT_SHORT: "cancel|cancelled|canceled|withdrawn|timeout|timedout|expired|eloped",
+    Verdict.WAITING: "waiting|stillwaiting|pending|queue|queued|inqueue|enterqueue|ringing",
+    Verdict.IGNORED: "phantom|test|spam|ivr|baulk|balk|rejection",
 }
 _MEANINGS = {word: outcome for outcome, text in _WORDS.items() for word in text.split("|")}
-_FLAGS = {"served": Outcome.SERVED, "abandoned": Outcome.ABANDONED, "ignore": Outcome.IGNORED}
+_FLAGS = {"served": Verdict.SERVED, "abandoned": Verdict.ABANDONED, "ignore": Verdict.IGNORED}
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Labels:
     def only(self, rows: Flags) -> "Labels":
         return Labels(self.column, self.said[rows], self.codes[rows])
 
-    def among(self, *outcomes: Outcome) -> Flags:
+    def among(self, *outcomes: Verdict) -> Flags:
         return np.isin(self.said, outcomes)
 
     def words_in(self, rows: Flags) -> Counter[str]:
@@ -77,7 +77,7 @@ class Labels:
 
 
 def read_labels(
-    named: Sequence[Column], hinted: Sequence[Column], visits: Visits, choices: Choices
+    named: Sequence[Column], hinted: Sequence[Column], visits: Visits, choices: ReadOptions
 ) -> Labels | None:
     """Of the columns that may hold outcomes, the one that best tells who had a service.
 
@@ -85,15 +85,17 @@ def read_labels(
     """
 
     def merit(labels: Labels) -> tuple[bool, float]:
-        served = labels.among(Outcome.SERVED, Outcome.FINISHED)
-        unserved = labels.among(Outcome.ABANDONED, Outcome.CUT_SHORT, Outcome.WAITING)
+        served = labels.among(Verdict.SERVED, Verdict.FINISHED)
+        unserved = labels.among(Verdict.ABANDONED, Verdict.CUT_SHORT, Verdict.WAITING)
         right = np.where(visits.shows_service, served, unserved)
         return bool(served.any() and unserved.any()), float(right.mean())
 
     columns = list(named) if "outcome" in choices.columns else [*named, *hinted]
     if not choices.names("outcome"):
-        columns = [c for c in columns if c.sort in (Sort.WORD, Sort.NUMBER)]
-        columns = [c for c in columns if c.sort is Sort.WORD or len(c.texts) <= _WORDS_SUGGESTED]
+        columns = [c for c in columns if c.cell_type in (CellType.WORD, CellType.NUMBER)]
+        columns = [
+            c for c in columns if c.cell_type is CellType.WORD or len(c.texts) <= _WORDS_SUGGESTED
+        ]
     read = []
     for column in columns:
         said = np.array(list(map(_interpreter(column, choices), column.texts)), int)
@@ -102,22 +104,22 @@ def read_labels(
     return max(read, key=merit, default=None)
 
 
-def _interpreter(column: Column, choices: Choices) -> Callable[[str], Outcome]:
+def _interpreter(column: Column, choices: ReadOptions) -> Callable[[str], Verdict]:
     """The user's words come first, then the usual ones, and then either as a beginning."""
     meanings = dict(_MEANINGS)
     # In a column named "abandoned" or "served", yes and no are outcomes.
     question = re.sub("^(call|patient)?(is|was)?|(flag|yn|yesno)$", "", key_of(column.name))
-    if (yes := _MEANINGS.get(question)) in (Outcome.SERVED, Outcome.FINISHED, Outcome.ABANDONED):
-        no = Outcome.SERVED if yes == Outcome.ABANDONED else Outcome.ABANDONED
-        meanings |= dict.fromkeys(YES, Outcome(yes)) | dict.fromkeys(NO, no)
+    if (yes := _MEANINGS.get(question)) in (Verdict.SERVED, Verdict.FINISHED, Verdict.ABANDONED):
+        no = Verdict.SERVED if yes == Verdict.ABANDONED else Verdict.ABANDONED
+        meanings |= dict.fromkeys(YES, Verdict(yes)) | dict.fromkeys(NO, no)
         if not any(key_of(text) in NO for text in column.examples):
             meanings[""] = no
     given = [(matcher(choices.every(flag)), outcome) for flag, outcome in _FLAGS.items()]
 
-    def by_user(text: str) -> Outcome | None:
+    def by_user(text: str) -> Verdict | None:
         return next((outcome for matches, outcome in reversed(given) if matches(text)), None)
 
-    def interpret(text: str) -> Outcome:
+    def interpret(text: str) -> Verdict:
         if known := by_user(text) or meanings.get(key_of(text)):
             return known
         parts = words(text).split()[:8]
@@ -126,31 +128,33 @@ def _interpreter(column: Column, choices: Choices) -> Callable[[str], Outcome]:
                 return known
             if known := _MEANINGS.get(beginning):
                 # "Left against advice" may follow a service, and "Agent busy" may not be one.
-                unsure = {Outcome.ABANDONED: Outcome.CUT_SHORT, Outcome.SERVED: Outcome.FINISHED}
-                return Outcome.UNKNOWN if known == Outcome.IGNORED else unsure.get(known, known)
+                unsure = {Verdict.ABANDONED: Verdict.CUT_SHORT, Verdict.SERVED: Verdict.FINISHED}
+                return Verdict.UNKNOWN if known == Verdict.IGNORED else unsure.get(known, known)
         if re.search(r"\b(?:abandon|h[au]ng ?up)", " ".join(parts)):
-            return Outcome.CUT_SHORT
-        return Outcome.BLANK if is_blank(text) else Outcome.UNKNOWN
+            return Verdict.CUT_SHORT
+        return Verdict.BLANK if is_blank(text) else Verdict.UNKNOWN
 
     return interpret
 
 
-def decide(labels: Labels | None, visits: Visits, choices: Choices) -> tuple[Indices, list[str]]:
+def decide(
+    labels: Labels | None, visits: Visits, choices: ReadOptions
+) -> tuple[Indices, list[str]]:
     """Each row's verdict, and notes on where the words were not enough."""
     if labels is None:
         return _without_words(visits, "outcome" in choices.columns)
     outcome, notes = labels.said.copy(), list[str]()
     _settle_cut_short(labels, visits, outcome, notes)
     if visits.started is not None:
-        others = labels.among(Outcome.UNKNOWN, Outcome.BLANK, Outcome.WAITING) & visits.started
-        outcome[others] = Outcome.SERVED
+        others = labels.among(Verdict.UNKNOWN, Verdict.BLANK, Verdict.WAITING) & visits.started
+        outcome[others] = Verdict.SERVED
         if others.any():
             found = listing(labels.words_in(others))
             notes.append(f"Counted as served, as they have a time of start: {found}.")
     _check_leavers(labels, visits, choices, outcome, notes)
     _check_served(labels, visits, choices, outcome, notes)
-    outcome[outcome == Outcome.FINISHED] = Outcome.SERVED
-    outcome[outcome == Outcome.BLANK] = Outcome.UNKNOWN
+    outcome[outcome == Verdict.FINISHED] = Verdict.SERVED
+    outcome[outcome == Verdict.BLANK] = Verdict.UNKNOWN
     _check_unknown(labels, visits, outcome, notes)
     return outcome, notes
 
@@ -171,7 +175,7 @@ def _without_words(visits: Visits, as_told: bool) -> tuple[Indices, list[str]]:
         reading = f"the {left.sum():,} without {lacking} count as having abandoned"
         reading = reading if left.any() else "everyone counts as served"
         notes.insert(0, f"No column gives the outcome, so {reading}. See --outcome-column.")
-    return np.where(left, Outcome.ABANDONED, Outcome.SERVED), notes
+    return np.where(left, Verdict.ABANDONED, Verdict.SERVED), notes
 
 
 def _all_waited(rows: Flags, visits: Visits) -> bool | None:
@@ -186,11 +190,11 @@ def _all_waited(rows: Flags, visits: Visits) -> bool | None:
 
 
 def _settle_cut_short(labels: Labels, visits: Visits, outcome: Indices, notes: list[str]) -> None:
-    rows = labels.among(Outcome.CUT_SHORT)
+    rows = labels.among(Verdict.CUT_SHORT)
     # Some schedulers give a job that never ran its time of cancelling as its start.
     marks_starts = (rows & ~visits.shows_service).any()
     served = rows & (visits.shows_service if marks_starts else visits.serviced)
-    outcome[rows] = np.where(served[rows], Outcome.SERVED, Outcome.ABANDONED)
+    outcome[rows] = np.where(served[rows], Verdict.SERVED, Verdict.ABANDONED)
     if (left := rows & ~served).any():
         found = listing(labels.words_in(left))
         notes.append(f"Counted as abandoned, as they had no service: {found}.")
@@ -199,10 +203,10 @@ def _settle_cut_short(labels: Labels, visits: Visits, outcome: Indices, notes: l
 
 
 def _check_leavers(
-    labels: Labels, visits: Visits, choices: Choices, outcome: Indices, notes: list[str]
+    labels: Labels, visits: Visits, choices: ReadOptions, outcome: Indices, notes: list[str]
 ) -> None:
     """Those who are said to have left, and have a service."""
-    said = labels.among(Outcome.ABANDONED)
+    said = labels.among(Verdict.ABANDONED)
     # Under a name such as "duration", a leaver's length is their wait.
     is_wait = (visits.service == visits.until_gone) & ~(visits.until_start > 0)
     odd = said & visits.serviced & ~(is_wait & (visits.started is None))
@@ -219,26 +223,26 @@ def _check_leavers(
     untimed = visits.started is None and many and only_some and ordinary
     if (started.sum() * 2 > said.sum() or untimed) and not choices.names("outcome"):
         also = "" if untimed else " and a time of start"
-        raise Unsettled(
+        raise OpenQuestion(
             f"two readings of the outcome disagree: {facts}{also}. Give --outcome-column "
             f"{labels.column} to go by its words, or --outcome-column {NONE} to go by the times.",
             [("outcome-column", NONE if only_some else labels.column.name)],
         )
     if started.any() and not choices.names("outcome"):
-        outcome[started] = Outcome.SERVED
+        outcome[started] = Verdict.SERVED
         notes.append(f"{facts}. The {started.sum():,} with a time of start count as served.")
     else:
         notes.append(f"{facts} time, which was ignored. See --outcome-column.")
 
 
 def _check_served(
-    labels: Labels, visits: Visits, choices: Choices, outcome: Indices, notes: list[str]
+    labels: Labels, visits: Visits, choices: ReadOptions, outcome: Indices, notes: list[str]
 ) -> None:
     """Those who are said to have been served, or of whom nothing is said, and have no service."""
-    said = labels.among(Outcome.SERVED, Outcome.FINISHED)
-    odd = ~visits.shows_service & labels.among(Outcome.SERVED, Outcome.FINISHED, Outcome.BLANK)
-    marks_leavers = (outcome == Outcome.ABANDONED).sum() > odd.sum()
-    if not marks_leavers and (outcome == Outcome.UNKNOWN)[~visits.shows_service].any():
+    said = labels.among(Verdict.SERVED, Verdict.FINISHED)
+    odd = ~visits.shows_service & labels.among(Verdict.SERVED, Verdict.FINISHED, Verdict.BLANK)
+    marks_leavers = (outcome == Verdict.ABANDONED).sum() > odd.sum()
+    if not marks_leavers and (outcome == Verdict.UNKNOWN)[~visits.shows_service].any():
         return  # an unknown word may be the one for leaving
     like_leavers = True if visits.started is not None else _all_waited(odd, visits)
     if not odd.any() or like_leavers is False:
@@ -248,15 +252,15 @@ def _check_served(
         f"{odd.sum():,} rows have no {lacking}, though {labels.column} does not say that they "
         f"left: {listing(labels.words_in(odd))}"
     )
-    vague = not (odd & labels.among(Outcome.SERVED)).any()
+    vague = not (odd & labels.among(Verdict.SERVED)).any()
     if choices.names("outcome"):
         if odd.sum() > _STRAY * said.sum():
             notes.append(f"{facts}. If they did, give --outcome-column {NONE}.")
     elif vague and like_leavers and not marks_leavers and not choices.every("served"):
-        outcome[odd] = Outcome.ABANDONED
+        outcome[odd] = Verdict.ABANDONED
         notes.append(f"{facts}. They count as having abandoned.")
     elif odd.sum() > max((_MISSING_SERVICES if marks_leavers else _STRAY) * said.sum(), 2):
-        raise Unsettled(
+        raise OpenQuestion(
             f"two readings of the outcome disagree: {facts}. Give --outcome-column {NONE} if they "
             f"abandoned, or --outcome-column {labels.column} if they were served.",
             [("outcome-column", labels.column.name if marks_leavers else NONE)],
@@ -264,11 +268,11 @@ def _check_served(
 
 
 def _check_unknown(labels: Labels, visits: Visits, outcome: Indices, notes: list[str]) -> None:
-    rows = outcome == Outcome.UNKNOWN
+    rows = outcome == Verdict.UNKNOWN
     strange = labels.words_in(rows)
     remedy = "Say what each means with --served, --abandoned or --ignore"
     # Dropping the word for abandoning would leave a fit that looks well and is wrong.
-    lone_word = not (outcome == Outcome.ABANDONED).any() and any(strange)
+    lone_word = not (outcome == Verdict.ABANDONED).any() and any(strange)
     if lone_word or strange.total() > max(1, _STRAY * len(outcome)):
         with_service = labels.words_in(rows & visits.shows_service)
         flags: list[Flag] = [
@@ -276,10 +280,10 @@ def _check_unknown(labels: Labels, visits: Visits, outcome: Indices, notes: list
             for word, count in strange.most_common()
         ]
         # A word that the served have too says nothing.
-        shared = strange.keys() & labels.words_in(outcome == Outcome.SERVED).keys()
+        shared = strange.keys() & labels.words_in(outcome == Verdict.SERVED).keys()
         if len(flags) > _WORDS_SUGGESTED or "" in strange or shared:
             flags = [("outcome-column", NONE)]
-        raise Unsettled(
+        raise OpenQuestion(
             f"column {labels.column} has unknown outcomes: {listing(strange)}. {remedy}, where a "
             "last * stands for any ending. Or name another column with --outcome-column.",
             flags,

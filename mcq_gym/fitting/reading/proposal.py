@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from mcq_gym.errors import InputError, printable
-from mcq_gym.fitting.reading.cells import Column, Sort, is_blank
-from mcq_gym.fitting.reading.choices import Choices, Unsettled
+from mcq_gym.fitting.reading.cells import CellType, Column, is_blank
+from mcq_gym.fitting.reading.choices import OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import hints_at, rank
 from mcq_gym.fitting.reading.durations import Lengths
-from mcq_gym.fitting.reading.table import Table
+from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.fitting.reading.timeline import Timeline
 from mcq_gym.numeric import Flags, Floats
 
@@ -21,20 +21,20 @@ _MOSTLY = 0.9
 _MORNING = 6 * 3_600  # a median above this is a time of day, and the arrival is usually the first
 
 
-def possible_classes(table: Table, taken: set[int]) -> list[Column]:
+def possible_classes(table: LogTable, taken: set[int]) -> list[Column]:
     """The other columns that have one of a few words in nearly every row."""
     return [
         c
         for c in table.sample
-        if c.name and c.place not in taken and c.sort is Sort.WORD
+        if c.name and c.place not in taken and c.cell_type is CellType.WORD
         if 1 < len(c.examples) <= min(_MOST_LABELS, len(c.codes) / 5)
         if c.where(is_blank).mean() < 1 - _MOSTLY
     ]
 
 
 def missing_columns(
-    table: Table, chosen: Mapping[str, Column], needs: list[str], choices: Choices
-) -> Unsettled:
+    table: LogTable, chosen: Mapping[str, Column], needs: list[str], choices: ReadOptions
+) -> OpenQuestion:
     """Names every need at once, and guesses a column for each from what the columns hold."""
     known = {role: table.sample[column.place] for role, column in chosen.items()}
     guesses = {r: c for r, c in _guess(table, known, needs).items() if r not in choices.columns}
@@ -55,14 +55,14 @@ def missing_columns(
         lines.append(f"By what they hold, these may be right: {_assignments(guesses)}.")
     if unmet:
         lines.append(f"No column looks like the {' or the '.join(unmet)}, which a fit needs.")
-    return Unsettled("\n".join(lines), flags, complete=not unmet)
+    return OpenQuestion("\n".join(lines), flags, complete=not unmet)
 
 
 def _assignments(columns: Mapping[str, Column]) -> str:
     return ", ".join(f"{role}={column}" for role, column in columns.items())
 
 
-def _guess(table: Table, known: Mapping[str, Column], needs: list[str]) -> dict[str, Column]:
+def _guess(table: LogTable, known: Mapping[str, Column], needs: list[str]) -> dict[str, Column]:
     taken = {column.place for column in known.values()}
     free = [c for c in table.sample if c.name and c.place not in taken][:_COLUMNS_TRIED]
     free = [c for c in free if rank(c.name, "id") is None and not c.is_flag]
@@ -111,7 +111,7 @@ def _guess(table: Table, known: Mapping[str, Column], needs: list[str]) -> dict[
     return guesses
 
 
-def _arrivals(table: Table, free: list[Column]) -> list[Column]:
+def _arrivals(table: LogTable, free: list[Column]) -> list[Column]:
     """Those that could be, likeliest first: dated ones, times of day, and rising numbers."""
 
     def size(column: Column) -> float:
@@ -119,19 +119,21 @@ def _arrivals(table: Table, free: list[Column]) -> list[Column]:
         return float(np.nanmedian(values)) if np.isfinite(values).any() else np.inf
 
     filled = [c for c in free if c.where(is_blank).mean() < 1 - _MOSTLY]
-    clocks = [c for c in filled if c.sort is Sort.CLOCK]
+    clocks = [c for c in filled if c.cell_type is CellType.CLOCK]
     clocks.sort(key=lambda c: -min(size(c), _MORNING))
-    numbers = [c for c in filled if c.sort is Sort.NUMBER and not _is_serial(table, c)]
-    dated = [c for c in filled if c.sort is Sort.DATED]
+    numbers = [c for c in filled if c.cell_type is CellType.NUMBER and not _is_serial(table, c)]
+    dated = [c for c in filled if c.cell_type is CellType.DATED]
     return dated + clocks + sorted(numbers, key=size, reverse=True)
 
 
-def _timeline(table: Table, column: Column) -> Timeline | None:
-    dates = {c.place: c for c in table.sample if c.sort is Sort.DATE}
-    sample = Table(table.header, dates, table.sample, len(column.codes), 0, table.comma_separated)
+def _timeline(table: LogTable, column: Column) -> Timeline | None:
+    dates = {c.place: c for c in table.sample if c.cell_type is CellType.DATE}
+    sample = LogTable(
+        table.header, dates, table.sample, len(column.codes), 0, table.comma_separated
+    )
     for flags in ((), (("date-order", "dmy"),)):
         try:
-            return Timeline(sample, column, Choices(flags))
+            return Timeline(sample, column, ReadOptions(flags))
         except InputError:
             continue
     return None
@@ -141,7 +143,7 @@ def _later_moments(timeline: Timeline, free: list[Column]) -> dict[Column, Float
     found = {}
     for column in free:
         try:
-            plain_clock = not timeline.has_clock and column.sort is Sort.NUMBER
+            plain_clock = not timeline.has_clock and column.cell_type is CellType.NUMBER
             if column is not timeline.column and (timeline.holds_moments(column) or plain_clock):
                 gaps = timeline.after_arrival(column, "end")
                 known = np.isfinite(gaps)
@@ -155,18 +157,18 @@ def _later_moments(timeline: Timeline, free: list[Column]) -> dict[Column, Float
     return found
 
 
-def _is_serial(table: Table, column: Column) -> bool:
+def _is_serial(table: LogTable, column: Column) -> bool:
     """Whether it numbers the rows."""
     values = np.unique(Lengths.of(column, table.comma_separated).bare)
     steps_of_one = (np.diff(values) == 1).sum()
     return bool(len(values) > _MOSTLY * len(column.codes) and steps_of_one * 2 >= len(values))
 
 
-def _lengths(table: Table, free: list[Column]) -> dict[Column, Floats]:
+def _lengths(table: LogTable, free: list[Column]) -> dict[Column, Floats]:
     found = {
         c: Lengths.of(c, table.comma_separated).seconds("seconds")
         for c in free
-        if c.sort in (Sort.NUMBER, Sort.CLOCK, Sort.AMOUNT) and len(c.examples) > 5
+        if c.cell_type in (CellType.NUMBER, CellType.CLOCK, CellType.AMOUNT) and len(c.examples) > 5
         if not _is_serial(table, c)
     }
     return {c: values for c, values in found.items() if (values > 0).any()}

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcq_gym.fitting.reading import evidence
 from mcq_gym.fitting.reading.durations import recording_step
-from mcq_gym.fitting.reading.layout import Layout
+from mcq_gym.fitting.reading.layout import LogLayout
 from mcq_gym.fitting.reading.timeline import SKEW
 from mcq_gym.model.clock import SECONDS_IN
 from mcq_gym.numeric import Floats, Indices
@@ -24,7 +24,7 @@ def first_known(*readings: Floats) -> Floats:
     return values
 
 
-def sample_rows(layout: Layout) -> Indices:
+def sample_rows(layout: LogLayout) -> Indices:
     """An unbroken stretch of arrivals from the middle of the log."""
     arrival = layout.timeline.arrival.values
     order = np.argsort(arrival, kind="stable")[: np.isfinite(arrival).sum()]
@@ -57,7 +57,7 @@ class Recorded:
 
     @classmethod
     def of(
-        cls, layout: Layout, units: Mapping[str, str], rows: slice | Indices = slice(None)
+        cls, layout: LogLayout, units: Mapping[str, str], rows: slice | Indices = slice(None)
     ) -> "Recorded":
         timeline = layout.timeline
         scale = 1.0 if timeline.has_clock else SECONDS_IN[units.get("arrival", "seconds")]

@@ -3,21 +3,21 @@
 from collections.abc import Mapping
 
 from mcq_gym.errors import InputError, shown
-from mcq_gym.fitting.reading.cells import Column, Sort, is_blank
-from mcq_gym.fitting.reading.choices import NONE, Choices, Unsettled
+from mcq_gym.fitting.reading.cells import CellType, Column, is_blank
+from mcq_gym.fitting.reading.choices import NONE, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.filters import is_direction
-from mcq_gym.fitting.reading.layout import Layouts
+from mcq_gym.fitting.reading.layout import LogLayouts
 from mcq_gym.fitting.reading.legs import may_join_legs
 from mcq_gym.fitting.reading.proposal import missing_columns, possible_classes
-from mcq_gym.fitting.reading.table import Table
+from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.fitting.reading.timing import Timing, Visits
 from mcq_gym.numeric import Flags
 
-_TIMES = (Sort.DATED, Sort.CLOCK, Sort.DATE)
+_TIMES = (CellType.DATED, CellType.CLOCK, CellType.DATE)
 _NEARLY_ALL = 0.9  # of the served must name their team, or its servers would be undercounted
 
 
-def read_timing(table: Table, layouts: Layouts, choices: Choices) -> Timing:
+def read_timing(table: LogTable, layouts: LogLayouts, choices: ReadOptions) -> Timing:
     others = iter(layouts)
     first = next(others, None)
     complete = first and first.gives_wait and first.gives_service
@@ -27,9 +27,9 @@ def read_timing(table: Table, layouts: Layouts, choices: Choices) -> Timing:
     chosen = first.columns if first else {}
     labels = ("class", "outcome")
     for role in labels if first else ("class", "wait", "start", "outcome", "service", "end"):
-        unsuitable = _TIMES if role in labels else (Sort.DATE,)
+        unsuitable = _TIMES if role in labels else (CellType.DATE,)
         for column in layouts.named[role]:
-            if column not in chosen.values() and column.sort not in unsuitable:
+            if column not in chosen.values() and column.cell_type not in unsuitable:
                 chosen.setdefault(role, column)
     met = {
         "arrival": first is not None,
@@ -45,11 +45,11 @@ def unmet_needs(timing: Timing) -> list[str]:
 
 
 def label_columns(
-    table: Table,
-    layouts: Layouts,
+    table: LogTable,
+    layouts: LogLayouts,
     used: Mapping[str, Column],
     visits: Visits,
-    choices: Choices,
+    choices: ReadOptions,
     notes: list[str],
 ) -> dict[str, Column]:
     """The columns of the class and of the pool, where the log has them."""
@@ -57,7 +57,9 @@ def label_columns(
     def suitable(role: str) -> list[Column]:
         if choices.names(role):
             return layouts.named[role]
-        return [c for c in layouts.named[role] if c not in used.values() and c.sort not in _TIMES]
+        return [
+            c for c in layouts.named[role] if c not in used.values() and c.cell_type not in _TIMES
+        ]
 
     def named_share(column: Column, rows: Flags) -> float:
         return float(1 - column.where(is_blank)[rows].mean()) if rows.any() else 1.0
@@ -66,11 +68,15 @@ def label_columns(
     if not choices.names("class"):
         # A team that only the served have is who answered, and not what the customer wanted.
         classes = [c for c in classes if c not in pools or named_share(c, ~served) > 0.5]
-        classes = [c for c in classes if c.name.lower() != "service" or c.sort is Sort.WORD]
-        classes.sort(key=lambda c: (c.sort is Sort.EMPTY, is_direction(c), len(c.examples) == 1))
+        classes = [
+            c for c in classes if c.name.lower() != "service" or c.cell_type is CellType.WORD
+        ]
+        classes.sort(
+            key=lambda c: (c.cell_type is CellType.EMPTY, is_direction(c), len(c.examples) == 1)
+        )
     found = {"class": classes[0]} if classes else {}
     if classes and not any(classes[0].texts):
-        raise Unsettled(
+        raise OpenQuestion(
             f"column {classes[0]} is empty. Name another with --class-column, or give "
             f"--class-column {NONE} for a single class.",
             [("class-column", NONE)],
@@ -89,7 +95,7 @@ def label_columns(
     return found
 
 
-def check_names(table: Table, columns: Mapping[str, Column]) -> None:
+def check_names(table: LogTable, columns: Mapping[str, Column]) -> None:
     for column in columns.values():
         if table.header.count(name := table.header[column.place]) > 1 and name:
             raise InputError(f"two columns are named {shown(name)}. Rename one of them.")

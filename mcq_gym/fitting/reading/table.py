@@ -17,8 +17,8 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from mcq_gym.errors import InputError, shown
 from mcq_gym.files import PathLike, decode_with_note, read_bytes
-from mcq_gym.fitting.reading.cells import Column, Sort
-from mcq_gym.fitting.reading.choices import Choices
+from mcq_gym.fitting.reading.cells import CellType, Column
+from mcq_gym.fitting.reading.choices import ReadOptions
 from mcq_gym.fitting.reading.columns import count_known, given_places, is_of_interest, split_unit
 from mcq_gym.fitting.reading.filters import (
     filtered_places,
@@ -41,7 +41,7 @@ Row = Sequence[object]
 
 
 @dataclass(frozen=True)
-class Table:
+class LogTable:
     """A log's cells.
 
     Attributes:
@@ -58,7 +58,7 @@ class Table:
     comma_separated: bool = False
     notes: tuple[str, ...] = ()
 
-    def only(self, rows: Flags) -> "Table":
+    def only(self, rows: Flags) -> "LogTable":
         columns = {place: column.only(rows) for place, column in self.columns.items()}
         return replace(self, columns=columns, rows=int(rows.sum()))
 
@@ -67,7 +67,7 @@ def file_content(path: PathLike) -> bytes:
     return _unzipped(read_bytes(path, MAX_BYTES))
 
 
-def read_content(raw: bytes, choices: Choices) -> Table:
+def read_content(raw: bytes, choices: ReadOptions) -> LogTable:
     if raw.startswith(_WORKBOOK_MARKS):
         return _read_workbook(raw, choices)
     if b"\0" in raw and b"\0" not in raw.partition(b"\n")[0]:  # UTF-16 has them in the header too
@@ -82,7 +82,7 @@ def read_content(raw: bytes, choices: Choices) -> Table:
     return replace(table, comma_separated=mark == ",", notes=(note,) if note else ())
 
 
-def read_frame(frame: object, choices: Choices) -> Table:
+def read_frame(frame: object, choices: ReadOptions) -> LogTable:
     import pandas
 
     if not isinstance(frame, pandas.DataFrame):
@@ -111,10 +111,10 @@ def read_frame(frame: object, choices: Choices) -> Table:
 
     sample = [column(place, _ROWS_SAMPLED) for place in range(min(len(header), _MAX_COLUMNS))]
     columns = {place: column(place) for place in _needed(header, sample, choices)}
-    return Table(header, columns, sample, len(frame))
+    return LogTable(header, columns, sample, len(frame))
 
 
-def _frame_header(labels: Iterable[object], choices: Choices) -> list[str]:
+def _frame_header(labels: Iterable[object], choices: ReadOptions) -> list[str]:
     """Columns with several levels go by all of them, or by the one with more known names."""
     parts = [list(map(_text, label if isinstance(label, tuple) else [label])) for label in labels]
     joined = [" ".join(p for p in own if p and not p.startswith("Unnamed: ")) for own in parts]
@@ -124,7 +124,7 @@ def _frame_header(labels: Iterable[object], choices: Choices) -> list[str]:
     return max([joined] * several + levels or [joined], key=lambda row: count_known(row, named))
 
 
-def _needed(header: list[str], sample: list[Column], choices: Choices) -> list[int]:
+def _needed(header: list[str], sample: list[Column], choices: ReadOptions) -> list[int]:
     if len(header) > _MAX_COLUMNS:
         raise InputError(f"the limit is {_MAX_COLUMNS:,} columns. Delete some.")
     named = {*given_places(header, choices.columns).values(), *filtered_places(header, choices)}
@@ -133,7 +133,7 @@ def _needed(header: list[str], sample: list[Column], choices: Choices) -> list[i
         for c in sample
         if c.place in named
         or is_of_interest(c.name)
-        or c.sort is Sort.DATE
+        or c.cell_type is CellType.DATE
         or is_direction(c)
         or outbound_words(c)
         or parts_numbered(c)
@@ -175,7 +175,7 @@ def _swallowed_rows(row: list[str], separator: str, width: int) -> bool:
     return width > 2 and sum(line.count(separator) == width - 1 for line in inner) * 2 > len(inner)
 
 
-def _read_workbook(raw: bytes, choices: Choices) -> Table:
+def _read_workbook(raw: bytes, choices: ReadOptions) -> LogTable:
     try:
         if raw.startswith(b"PK"):
             size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
@@ -194,7 +194,7 @@ def _read_workbook(raw: bytes, choices: Choices) -> Table:
     return replace(table, notes=(note,)) if len(filled) > 1 else table
 
 
-def _read_best(readings: Mapping[str, Iterator[Row]], choices: Choices) -> tuple[str, Table]:
+def _read_best(readings: Mapping[str, Iterator[Row]], choices: ReadOptions) -> tuple[str, LogTable]:
     """Read the sheet, or by the separator, that has the row that looks most like a header."""
     best: tuple[tuple[int, int], str, list[str], Iterator[Row]] | None = None
     for key, all_rows in readings.items():
@@ -229,7 +229,7 @@ def _peek(rows: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
     return top, rows
 
 
-def _read_rows(header: list[str], rows: Iterator[Row], choices: Choices) -> Table:
+def _read_rows(header: list[str], rows: Iterator[Row], choices: ReadOptions) -> LogTable:
     top = list(itertools.islice(rows, _ROWS_SAMPLED))
     if top and _holds_units(top[0]):
         units = itertools.chain(map(_text, top.pop(0)), itertools.repeat(""))
@@ -260,7 +260,7 @@ def _read_rows(header: list[str], rows: Iterator[Row], choices: Choices) -> Tabl
         place: Column(named[place], place, list(map(_text, seen)), np.array(codes, np.intc))
         for place, seen, codes in gathered
     }
-    return Table(header, columns, sample, count, overlong)
+    return LogTable(header, columns, sample, count, overlong)
 
 
 def _check_length(rows: int) -> None:

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from mcq_gym.errors import InputError
-from mcq_gym.fitting.reading.cells import Column, Sort
-from mcq_gym.fitting.reading.choices import NONE, Choices, Unsettled
+from mcq_gym.fitting.reading.cells import CellType, Column
+from mcq_gym.fitting.reading.choices import NONE, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import given_places, rank, split_unit, stem
 from mcq_gym.fitting.reading.durations import DAY, parse_numbers
 from mcq_gym.fitting.reading.moments import MomentReader, Moments
-from mcq_gym.fitting.reading.table import Table
+from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.model.clock import SECONDS_IN
 from mcq_gym.numeric import Floats
 
@@ -24,14 +24,14 @@ _PLACEHOLDERS = 0.02
 # Where this share of stays last 8 to 16 hours, a time 11 hours before arrival is 13 hours after.
 _LONG_STAYS = 0.01
 _LONGEST_STAY = 366 * DAY  # a date further off than this is something else, such as a birthday
-_TIMES = (Sort.DATED, Sort.CLOCK, Sort.NUMBER)
+_TIMES = (CellType.DATED, CellType.CLOCK, CellType.NUMBER)
 
 
 def holds_times(column: Column) -> bool:
     """Whether its cells could be moments. Whole numbers under "date" are only dates."""
-    if column.sort is Sort.NUMBER and split_unit(column.name)[0].endswith(("date", "day")):
+    if column.cell_type is CellType.NUMBER and split_unit(column.name)[0].endswith(("date", "day")):
         return not all(text.isdigit() and len(text) in (5, 6, 8) for text in column.examples)
-    return column.sort in _TIMES and not column.is_flag
+    return column.cell_type in _TIMES and not column.is_flag
 
 
 class Timeline:
@@ -44,7 +44,7 @@ class Timeline:
         first_hour: That of opening, on a 12-hour clock with no AM or PM. Otherwise 0.
     """
 
-    def __init__(self, table: Table, column: Column, choices: Choices) -> None:
+    def __init__(self, table: LogTable, column: Column, choices: ReadOptions) -> None:
         self.column, self._table, self._choices = column, table, choices
         self._reader = MomentReader(choices.get("date-order"), table.comma_separated)
         self._named = given_places(table.header, choices.columns)
@@ -55,8 +55,8 @@ class Timeline:
         self.arrival = self._reader.read(column)
         self._counts_from_midnight = False
         self.typed = self._reader.typed
-        self.has_calendar = self.arrival.kind == "dated"
-        if self.arrival.kind != "dated" and (date := self._arrival_date()):
+        self.has_calendar = self.arrival.form == "dated"
+        if self.arrival.form != "dated" and (date := self._arrival_date()):
             self.arrival = self._dated_arrival(date)
         if not holds_times(column) or np.isnan(self.arrival.values).all():
             raise InputError(
@@ -67,24 +67,26 @@ class Timeline:
         self.arrival = self._on_24_hours(self.arrival)
 
     def _on_24_hours(self, read: Moments) -> Moments:
-        if not self.first_hour or read.kind == "number":
+        if not self.first_hour or read.form == "number":
             return read
         hour = read.values % DAY // _HOUR
         return replace(read, values=read.values + DAY / 2 * ((hour > 0) & (hour < self.first_hour)))
 
     @property
     def has_clock(self) -> bool:
-        return self.arrival.kind != "number"
+        return self.arrival.form != "number"
 
     def _date_columns(self, column: Column) -> list[Column]:
         """Those that may date a column of times: one of its name, or else its left neighbour."""
         dates = [
             c
             for c in self._table.columns.values()
-            if c is not column and c.sort in (Sort.DATE, Sort.DATED, Sort.NUMBER)
+            if c is not column and c.cell_type in (CellType.DATE, CellType.DATED, CellType.NUMBER)
         ]
         own = [c for c in dates if "date" in c.name.lower() and stem(c.name) == stem(column.name)]
-        return own + [c for c in dates if c.sort is Sort.DATE and c.place == column.place - 1]
+        return own + [
+            c for c in dates if c.cell_type is CellType.DATE and c.place == column.place - 1
+        ]
 
     def _arrival_date(self) -> Column | None:
         if "date" in self._choices.columns:
@@ -93,7 +95,7 @@ class Timeline:
             (own, c.place, c)
             for c in self._table.columns.values()
             if c is not self.column and c.place not in self._named.values()
-            if (own := rank(c.name, "date")) is not None and c.sort is not Sort.EMPTY
+            if (own := rank(c.name, "date")) is not None and c.cell_type is not CellType.EMPTY
         ]
         paired = self._date_columns(self.column) if self.has_clock else []
         same_name = [c for c in paired if stem(c.name) == stem(self.column.name)]
@@ -110,7 +112,7 @@ class Timeline:
             self._counts_from_midnight = True
             clock = _since_midnight(self.column, clock)
         if np.isnan(days + clock).all() or np.nanmedian(clock) > 2 * DAY:
-            raise Unsettled(
+            raise OpenQuestion(
                 f"columns {date} and {self.column} do not hold a date and a time of day such as "
                 "2024-01-31 and 9:30:00. Name others with --date-column and --arrival-column, or "
                 f"give --date-column {NONE}.",
@@ -122,12 +124,12 @@ class Timeline:
     def moments(self, column: Column) -> Moments:
         if column not in self._read:
             read = self._reader.read(column)
-            if read.kind == "number" and self._counts_from_midnight:
+            if read.form == "number" and self._counts_from_midnight:
                 read = Moments("clock", _since_midnight(column, read.values), read.offset)
             zero = read.values == 0
-            if read.kind == "number":
+            if read.form == "number":
                 read.values[(read.values <= 0) & (read.values < self.arrival.values)] = np.nan
-            elif read.kind == "dated" or zero.mean() > _PLACEHOLDERS:
+            elif read.form == "dated" or zero.mean() > _PLACEHOLDERS:
                 read.values[zero] = np.nan
             self._read[column] = self._on_24_hours(read)
         return self._read[column]
@@ -139,16 +141,16 @@ class Timeline:
         """
         if not holds_times(column):
             return False
-        if column.sort is Sort.DATED:
+        if column.cell_type is CellType.DATED:
             return self.has_clock
         read = self.moments(column)
         both = np.isfinite(read.values + self.arrival.values)
-        if (read.kind != "number") != self.has_clock or not both.any():
+        if (read.form != "number") != self.has_clock or not both.any():
             return False
         values, arrival = read.values[both], self.arrival.values[both]
-        if read.kind == "number":
+        if read.form == "number":
             return bool((values * self._scale(column) >= arrival).mean() > 0.5)
-        if read.kind == "dated" or (by_name and np.median(values) > 4 * _HOUR):
+        if read.form == "dated" or (by_name and np.median(values) > 4 * _HOUR):
             return True
         # A moment keeps its distance from the arrival, and a length its distance from zero.
         return _spread(values - arrival) <= _spread(values)
@@ -167,17 +169,17 @@ class Timeline:
 
     def _measure(self, column: Column, role: str) -> Floats:
         read, arrival = self.moments(column), self.arrival
-        if (read.kind != "number") != self.has_clock and not np.isnan(read.values).all():
-            raise Unsettled(
-                f"column {column} holds {column.sort.value}, but the arrivals are "
-                f"{self.column.sort.value}. Name another with --{role}-column, or give "
+        if (read.form != "number") != self.has_clock and not np.isnan(read.values).all():
+            raise OpenQuestion(
+                f"column {column} holds {column.cell_type.value}, but the arrivals are "
+                f"{self.column.cell_type.value}. Name another with --{role}-column, or give "
                 f"--{role}-column {NONE}.",
                 [(f"{role}-column", NONE)],
             )
         if not self.has_clock:
             return read.values * self._scale(column) - arrival.values
         gap = read.values - arrival.values - np.nan_to_num(read.offset - arrival.offset)
-        if "clock" in (read.kind, arrival.kind):
+        if "clock" in (read.form, arrival.form):
             gap = self._round_midnight(column, role, gap)
         if role == "start":
             gap[(gap < 0) & (gap >= -SKEW)] = 0
@@ -195,7 +197,7 @@ class Timeline:
         dates = self._date_columns(column) if self.has_calendar else []
         if flag in self._choices.columns:
             dates = [self._table.columns[self._named[flag]]] if flag in self._named else []
-        for date in dates if self.moments(column).kind == "clock" else ():
+        for date in dates if self.moments(column).form == "clock" else ():
             if date is self.dates.get(self.column) and flag not in self._named:
                 continue
             exact = gap + self._reader.read_days(date) * DAY
@@ -215,7 +217,7 @@ class Timeline:
 def _first_of_twelve_hours(column: Column, arrival: Moments) -> int:
     """The hour of opening, if arrivals go on from 12 at 1 and never at 0 or after 12. Else 0."""
     says_which = any(re.search(r"[ap]\.?m|午|오", text.lower()) for text in column.examples)
-    if arrival.kind == "number" or says_which or np.isfinite(arrival.offset).any():
+    if arrival.form == "number" or says_which or np.isfinite(arrival.offset).any():
         return 0
     hours = set(np.unique(arrival.values[np.isfinite(arrival.values)] % DAY // _HOUR).tolist())
     if not {11, 12, 1} <= hours < set(range(1, 13)):

@@ -8,9 +8,9 @@ import numpy as np
 from mcq_gym.errors import InputError
 from mcq_gym.fitting.reading import evidence
 from mcq_gym.fitting.reading.cells import Column
-from mcq_gym.fitting.reading.choices import NONE, Choices, Unsettled
+from mcq_gym.fitting.reading.choices import NONE, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import hints_at, rank, words
-from mcq_gym.fitting.reading.layout import Layout
+from mcq_gym.fitting.reading.layout import LogLayout
 from mcq_gym.fitting.reading.recorded import Recorded, first_known, sample_rows
 from mcq_gym.fitting.reading.units import Units, find_units
 from mcq_gym.model.clock import SECONDS_IN
@@ -52,7 +52,7 @@ class Visits:
         return self.serviced if self.started is None else self.started | self.serviced
 
 
-class Disagreement(Unsettled):
+class Disagreement(OpenQuestion):
     """Two columns give different answers to one question."""
 
 
@@ -64,7 +64,7 @@ class Timing:
         notes: What was assumed.
     """
 
-    def __init__(self, layout: Layout, choices: Choices) -> None:
+    def __init__(self, layout: LogLayout, choices: ReadOptions) -> None:
         self.layout, self._choices = layout, choices
         self.units: Units = find_units(layout, choices)
         self.notes = list(self.units.notes)
@@ -80,7 +80,9 @@ class Timing:
         self._check_total(sample)
 
     @classmethod
-    def best_of(cls, first: Layout, others: Iterable[Layout], choices: Choices) -> "Timing":
+    def best_of(
+        cls, first: LogLayout, others: Iterable[LogLayout], choices: ReadOptions
+    ) -> "Timing":
         """The likeliest layout, or if its columns disagree another whose columns all match."""
         try:
             return cls(first, choices)
@@ -206,7 +208,7 @@ class Timing:
     def visits(self) -> Visits:
         layout = self.layout
         lengths = {role: v for role, v in layout.lengths.items() if role not in self._distrusted}
-        r = Recorded.of(Layout(layout.timeline, layout.moments, lengths), self.units.by_role)
+        r = Recorded.of(LogLayout(layout.timeline, layout.moments, lengths), self.units.by_role)
         r = r.stamped_at(self._stamp) if self._stamp else r
         stay = first_known(r.to_end, r.service if self._is_total else r.total)
         wait = first_known(r.wait, r.to_start)

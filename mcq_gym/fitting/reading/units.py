@@ -9,9 +9,9 @@ import numpy as np
 
 from mcq_gym.errors import shown
 from mcq_gym.fitting.reading import evidence
-from mcq_gym.fitting.reading.choices import Choices, Unsettled
+from mcq_gym.fitting.reading.choices import OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import split_unit
-from mcq_gym.fitting.reading.layout import MOMENTS, Layout
+from mcq_gym.fitting.reading.layout import MOMENTS, LogLayout
 from mcq_gym.fitting.reading.recorded import Recorded, sample_rows
 from mcq_gym.model.clock import SECONDS_IN
 
@@ -33,7 +33,7 @@ class Units:
     notes: list[str]
 
 
-def find_units(layout: Layout, choices: Choices) -> Units:
+def find_units(layout: LogLayout, choices: ReadOptions) -> Units:
     """Try every unit for each column that names none, and keep what the log bears out.
 
     The times of start and end are asked first, and then the queue's own logic. What is still open
@@ -78,7 +78,7 @@ def find_units(layout: Layout, choices: Choices) -> Units:
 
 
 def _settle(
-    layout: Layout, known: Mapping[str, str], possible: Mapping[str, tuple[str, ...]]
+    layout: LogLayout, known: Mapping[str, str], possible: Mapping[str, tuple[str, ...]]
 ) -> tuple[dict[str, str], list[str]]:
     rows, columns = sample_rows(layout), layout.columns
     options = [dict(zip(possible, u, strict=True)) for u in itertools.product(*possible.values())]
@@ -136,7 +136,7 @@ def _identities(r: Recorded) -> int:
 
 
 def _check_seconds(
-    layout: Layout, trials: list[_Trial], roles: list[str], others: set[str]
+    layout: LogLayout, trials: list[_Trial], roles: list[str], others: set[str]
 ) -> None:
     """Stop unless seconds is the only natural reading of these roles."""
 
@@ -177,4 +177,4 @@ def _check_seconds(
     flags += [
         (f"{r}-unit", u) for r, u in likeliest[0].items() if u != flags[0][1] and r != "arrival"
     ]
-    raise Unsettled(f"{cause}. --wait-unit and --service-unit set one column each.", flags)
+    raise OpenQuestion(f"{cause}. --wait-unit and --service-unit set one column each.", flags)

@@ -25,7 +25,7 @@ def find_zone(name: str) -> datetime.tzinfo:
 def local_times(times: Moments, zone: datetime.tzinfo | None) -> tuple[Floats, list[str]]:
     """The times in `zone`, and a note if one had to be chosen. Without an offset, as written."""
     local, known = times.values.copy(), ~np.isnan(times.values + times.offset)
-    if times.kind != "dated" or not known.any():
+    if times.form != "dated" or not known.any():
         return local, []
     offset = times.offset[known]
     utc, notes = local[known] - offset, []

@@ -14,7 +14,7 @@ SlotOf = Callable[[Floats], Indices]
 _UNATTENDED = 0.9  # of the time with a queue: with nobody in service for so long, nobody was there
 
 
-class Staffing:
+class ServerCounts:
     """Nobody waits while a server is free, so those in service during a queue count the servers.
 
     Without a queue, the most in service at once is all that can be said.
@@ -62,12 +62,16 @@ class Staffing:
         most often waits for this pool.
         """
         rows = self._log.pool == pool
-        start, kind, delayed = self._start[rows], self._log.kind[rows], self._log.wait[rows] > 0
+        start, class_index, delayed = (
+            self._start[rows],
+            self._log.class_index[rows],
+            self._log.wait[rows] > 0,
+        )
         ended = np.searchsorted(np.sort(self._end[rows]), start + self._precision, "right")
         busy = np.maximum(np.searchsorted(np.sort(start), start, "right") - ended, 1)
         slot, peak = slot_of(start), np.zeros(slots)
         np.maximum.at(peak, slot, busy)
-        delayed &= kind == np.bincount(kind, delayed).argmax()
+        delayed &= class_index == np.bincount(class_index, delayed).argmax()
         count = np.bincount(slot, delayed, slots)
         mean = np.divide(np.bincount(slot, busy * delayed, slots), count, peak, where=count > 0)
         return np.round(mean).astype(np.int64), count > 0
