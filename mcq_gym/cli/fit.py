@@ -39,6 +39,17 @@ def fit_command(
     servers: Annotated[
         int | None, typer.Option(metavar="N", help="The servers. By default they are estimated.")
     ] = None,
+    roster: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE.csv",
+            help="The servers by time of day: a file of times and counts, or 08:00=3,12:00=5.",
+        ),
+    ] = None,
+    target_wait: Annotated[
+        float | None,
+        typer.Option(metavar="T", help="For the service level by hour that checks the fit."),
+    ] = None,
     period: Annotated[
         int, typer.Option(metavar="MINUTES", help="How long each arrival rate holds.")
     ] = 60,
@@ -83,6 +94,7 @@ def fit_command(
     start_date_column: Annotated[str | None, _column("the date of the start")] = None,
     left_date_column: Annotated[str | None, _column("the date of abandoning")] = None,
     end_date_column: Annotated[str | None, _column("the date of the end")] = None,
+    wrap_up_column: Annotated[str | None, _column("the work after the call, or none")] = None,
     served: Annotated[list[str] | None, _outcome("that means served")] = None,
     abandoned: Annotated[list[str] | None, _outcome("that means abandoned")] = None,
     ignore: Annotated[list[str] | None, _outcome("whose rows are dropped")] = None,
@@ -96,6 +108,8 @@ def fit_command(
 
     if os.path.exists(out) and os.path.exists(log) and out.samefile(log):
         raise InputError(f"--out {printable(out)} is the log itself. Choose another name.")
+    if roster and os.path.exists(out) and os.path.exists(roster) and out.samefile(roster):
+        raise InputError(f"--out {printable(out)} is the roster itself. Choose another name.")
     check_writable(out, overwrite=force)
     columns = {
         "class": class_column,
@@ -112,6 +126,7 @@ def fit_command(
         "start-date": start_date_column,
         "left-date": left_date_column,
         "end-date": end_date_column,
+        "wrap-up": wrap_up_column,
     }
     try:
         result = fit(
@@ -133,16 +148,16 @@ def fit_command(
             service_unit=service_unit,
             patience=patience,
             encoding=encoding,
+            roster=roster,
+            target_wait=target_wait,
         )
     except OpenQuestion as error:
         if not error.flags:
             raise
-        lead = (
-            "To take the likeliest reading, run"
-            if error.complete
-            else "Fill in or mend the rest, and run"
-        )
-        raise InputError(f"{error}\n{lead}:\n  {_command(context, error.flags)}") from None
+        command = _command(context, error.flags)
+        raise InputError(
+            f"{error}\nThe likeliest reading was tried, and fits. To take it, run:\n  {command}"
+        ) from None
     result.save(out, overwrite=force)
     if as_json:
         if result.warning:

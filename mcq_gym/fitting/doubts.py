@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from mcq_gym.errors import shown
+from mcq_gym.fitting.estimating.delay import crowding_on_arrival
 from mcq_gym.fitting.estimating.trial import Waiting
 from mcq_gym.fitting.reading.log import Log, unreadable_rows
-from mcq_gym.fitting.result import ClassFit, overall
+from mcq_gym.fitting.result import ClassFit, ServersFrom, overall
 from mcq_gym.reporting.text import figure, percent
 
 _FAR = 2  # times, either way
@@ -15,17 +18,22 @@ _SLIGHT_SHARE = 0.01
 _MANY_UNREADABLE = 0.1
 _FEW_CUSTOMERS = 500  # so few can be twice off by chance
 _LARGE_CLASS = 200
+_FEWEST_WAITS, _SLIGHT_QUEUE = 50, 0.1  # how many, and what share, must have waited to judge by
+_UNRELATED = 0.15  # a correlation, where queues give about 0.5 and unrelated columns 0
 
 
 def doubts_about(
-    classes: Sequence[ClassFit], log: Log, servers_estimated: bool
+    classes: Sequence[ClassFit], log: Log, queue: Log, servers_from: ServersFrom
 ) -> tuple[str | None, list[str]]:
-    """A warning for the whole fit, and a note on classes that alone are far off."""
+    """A warning for the whole fit, and a note on classes that alone are far off.
+
+    `queue` is the log without any delay that everyone had.
+    """
     service = float(log.service[log.service > 0].mean())
     observed, simulated = overall(classes)
     sentences, unreadable = [], unreadable_rows(log)
     if gaps := _gaps(observed, simulated, service, log.unit):
-        causes = _causes(log, servers_estimated, simulated.mean_wait > observed.mean_wait)
+        causes = _causes(log, servers_from, simulated.mean_wait > observed.mean_wait)
         sentences.append(
             f"the fitted scenario is far from the log, so do not rely on it yet. {gaps} Likely "
             f"causes: {'; '.join(causes)}."
@@ -35,8 +43,19 @@ def doubts_about(
             f"{unreadable:,} of {rows:,} rows could not be used, so the rates are too low and the "
             "rest may not be typical. See the reasons under Rows."
         )
+    if not log.wait.any():
+        sentences.append(
+            "every wait is zero, so the log does not show how many servers there were. Check that "
+            "the wait was recorded (--wait-column)."
+        )
+    elif _ignores_crowding(queue):
+        sentences.append(
+            "the waits have nothing to do with how many customers were there, so they are not a "
+            "queue's. Check their column and unit (--wait-column, --unit)."
+        )
+    sentences += [doubt[0].lower() + doubt[1:] for doubt in log.doubts]
     if sentences:
-        return " ".join(sentences), []
+        return " Also, ".join(sentences), []
     off = [
         shown(c.name)
         for c in classes
@@ -47,6 +66,15 @@ def doubts_about(
         "priorities or separate teams."
     )
     return None, [note] if off else []
+
+
+def _ignores_crowding(log: Log) -> bool:
+    """Calibration can match any mean wait, but in a queue those who find a crowd wait longer."""
+    waits, crowding = log.wait[log.service > 0], crowding_on_arrival(log)
+    long = waits > np.median(waits)
+    if long.sum() < max(_FEWEST_WAITS, _SLIGHT_QUEUE * len(long)) or not crowding.std():
+        return False
+    return bool(np.corrcoef(long, crowding)[0, 1] < _UNRELATED)
 
 
 def _is_far(first: float, second: float, slight: float) -> bool:
@@ -65,11 +93,12 @@ def _gaps(observed: Waiting, simulated: Waiting, service: float, unit: str | Non
     return " ".join(gaps)
 
 
-def _causes(log: Log, servers_estimated: bool, too_long: bool) -> list[str]:
-    if servers_estimated:
-        causes = [f"the estimate of the servers is too {'low' if too_long else 'high'} (--servers)"]
+def _causes(log: Log, servers_from: ServersFrom, too_long: bool) -> list[str]:
+    if servers_from in ("given", "roster"):
+        flag = "--servers" if servers_from == "given" else "--roster"
+        causes = [f"{flag} is {'fewer' if too_long else 'more'} than were taking customers"]
     else:
-        causes = [f"--servers is {'fewer' if too_long else 'more'} than were taking customers"]
+        causes = [f"the estimate of the servers is too {'low' if too_long else 'high'} (--servers)"]
     causes.append(
         "a wait or a service was read from the wrong column or in the wrong unit (--unit)"
     )

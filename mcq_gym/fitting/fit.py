@@ -1,35 +1,30 @@
 """Fit a scenario to a log with a row for each customer."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mcq_gym.errors import InputError, located, number, one_of, printable, shown, whole_number
 from mcq_gym.files import PathLike, checked_encoding
-from mcq_gym.fitting.doubts import doubts_about
-from mcq_gym.fitting.estimating.schedule import CYCLES, fit_schedule
-from mcq_gym.fitting.estimating.system import build_scenario, with_patience
-from mcq_gym.fitting.estimating.trial import Waiting, simulate_waiting
+from mcq_gym.fitting.estimate import ModelOptions, estimate
+from mcq_gym.fitting.estimating.roster import GivenRoster, read_roster
+from mcq_gym.fitting.estimating.schedule import CYCLES
 from mcq_gym.fitting.reading.asking import read_or_ask
 from mcq_gym.fitting.reading.choices import ESTIMATE, NONE, Flag
 from mcq_gym.fitting.reading.columns import ROLES
-from mcq_gym.fitting.reading.log import Log
 from mcq_gym.fitting.reading.moments import DATE_ORDERS
 from mcq_gym.fitting.reading.table import file_content, read_content, read_frame
 from mcq_gym.fitting.reading.zones import find_zone
-from mcq_gym.fitting.result import ClassFit, Fit
+from mcq_gym.fitting.result import Fit
 from mcq_gym.model.clock import SECONDS_IN
-from mcq_gym.model.fields import MAX_SERVERS
+from mcq_gym.model.fields import MAX_SERVERS, is_listing
 
 if TYPE_CHECKING:
     import pandas
 
 _MINUTES_IN_DAY = 1_440
-_DOUBTFUL = "Warning: this scenario did not match the log that it was fitted to."
 
 
 def fit(
@@ -52,6 +47,8 @@ def fit(
     service_unit: str | None = None,
     patience: float | str | None = None,
     encoding: str | None = None,
+    roster: GivenRoster | None = None,
+    target_wait: float | None = None,
 ) -> Fit:
     """Fit arrival rates, service, patience and staffing to a log, and try the result out.
 
@@ -60,7 +57,7 @@ def fit(
         servers: The number of servers. By default it is estimated for each period.
         columns: The column for each role that is not recognised by its name: "class", "arrival",
             "date", "wait", "start", "left", "outcome", "service", "end", "pool", "id",
-            "start-date", "left-date" or "end-date". "none" leaves one out.
+            "start-date", "left-date", "end-date" or "wrap-up". "none" leaves one out.
         served: More outcomes that mean that the customer was served. One that ends in * is a
             prefix, here and in `abandoned`, `ignore`, `keep` and `drop`.
         abandoned: More outcomes that mean that the customer left the queue.
@@ -79,7 +76,27 @@ def fit(
         patience: For a log that does not say how long its leavers waited: "estimate", or the mean
             patience in the scenario's unit.
         encoding: That of a text file, such as "cp1251". By default it is detected.
+        roster: The servers on duty from each time of day: {"08:00": 3, "12:00": 5}, the same as
+            text, "08:00=3,12:00=5", or the path of a CSV file. A time may be "Sat 08:00", and a
+            count may be one for each pool, as {"day": 3, "night": 1}.
+        target_wait: That of the service level by hour which checks the fit, in the scenario's
+            unit. By default it is 20 seconds for calls, and otherwise about the mean wait.
+
+    Example:
+        >>> import mcq_gym
+        >>> log = mcq_gym.records("small", horizon=500)
+        >>> mcq_gym.fit(log).scenario.servers == mcq_gym.load_scenario("small").servers
+        True
     """
+    if is_listing(servers):
+        raise InputError('servers is one number. For more, give roster={"08:00": 3, "12:00": 5}.')
+    if roster is not None and (servers is not None or one_rate):
+        raise InputError("--roster gives the servers by period, so not --servers or --one-rate.")
+    shifts = None if roster is None else read_roster(roster)
+    if shifts and shifts.is_weekly and cycle == "day":
+        raise InputError("--roster names weekdays, so it cannot go with --cycle day.")
+    if target_wait is not None:
+        target_wait = number("target_wait", target_wait, at_least=0)
     if servers is not None:
         servers = whole_number("servers", servers, at_least=1, at_most=MAX_SERVERS)
     period = whole_number("period", period, at_least=1)
@@ -106,31 +123,14 @@ def fit(
     with located(place):
         raw = file_content(path) if path else b""
     read = partial(read_content, raw) if path else partial(read_frame, log)
-    customers = read_or_ask(read, tuple(flags), zone, place)
+    options = ModelOptions(
+        _name_of(path), servers, shifts, period, one_rate, cycle, mean_patience, target_wait
+    )
+    fitted = partial(estimate, options=options)
+    customers = read_or_ask(read, tuple(flags), zone, place, lambda log: fitted(log).warning)
     del raw, read
     with located(place):
-        if servers is not None and customers.pool_names:
-            customers = _as_one_pool(customers)
-        customers, patiences = with_patience(customers, mean_patience)
-        schedule = fit_schedule(customers, period, one_rate, cycle, servers)
-        notes, estimated = [*customers.notes, *schedule.notes], servers is None
-        scenario = build_scenario(customers, _name_of(path), patiences, schedule, estimated, notes)
-        trials = enumerate(simulate_waiting(scenario))
-    fits = tuple(_class_fit(customers, *trial) for trial in trials)
-    warning, on_classes = doubts_about(fits, customers, estimated)
-    if warning:  # a report prints the description, and its reader may never have run `fit`
-        scenario = replace(scenario, description=_DOUBTFUL)
-    return Fit(
-        scenario=scenario,
-        classes=fits,
-        unit=customers.unit,
-        servers_estimated=estimated,
-        open_hours=schedule.hours,
-        columns=customers.columns,
-        dropped=customers.dropped,
-        notes=(*notes, *on_classes),
-        warning=warning,
-    )
+        return fitted(customers)
 
 
 def _listed(words: object) -> list[str]:
@@ -161,22 +161,3 @@ def _name_of(path: Path | None) -> str:
     """That of the file without its endings, such as .csv.gz."""
     name = Path(path.name.removesuffix(".gz")).stem if path else ""
     return printable(name).strip() or "fitted"
-
-
-def _as_one_pool(log: Log) -> Log:
-    note = f"--servers gives one pool, so the teams in {shown(log.columns['pool'])} were not used."
-    columns = {role: name for role, name in log.columns.items() if role != "pool"}
-    return replace(log, pool_names=[], columns=columns, notes=[*log.notes, note])
-
-
-def _class_fit(log: Log, i: int, simulated: Waiting) -> ClassFit:
-    rows = log.class_index == i
-    waits, left, services = log.wait[rows], log.abandoned[rows], log.service[rows]
-    return ClassFit(
-        name=log.class_names[i],
-        arrivals=len(waits),
-        abandoned=int(left.sum()),
-        mean_service=float(services[services > 0].mean()) if services.any() else math.nan,
-        observed=Waiting(*(float(part.mean()) for part in (waits, left | (waits > 0), left))),
-        simulated=simulated,
-    )

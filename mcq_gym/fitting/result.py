@@ -2,18 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from mcq_gym.files import PathLike, write_text
 from mcq_gym.fitting.estimating.families import parameters
-from mcq_gym.fitting.estimating.trial import Waiting
+from mcq_gym.fitting.estimating.trial import HourFit, Waiting
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import to_toml
 from mcq_gym.numeric import Indices
-from mcq_gym.reporting.text import MISSING, Table, column, figure, paragraph, percent, table_text
+from mcq_gym.reporting.text import (
+    MISSING,
+    Table,
+    column,
+    counted,
+    figure,
+    paragraph,
+    percent,
+    table_text,
+)
+from mcq_gym.reporting.units import timed
 
-FORMAT = 1
+FORMAT = 2
+_DOUBTFUL = "Warning: this scenario did not match the log that it was fitted to."
+
+ServersFrom = Literal["given", "roster", "counted", "calibrated"]
+_SOURCES: dict[ServersFrom, str] = {
+    "given": "as given",
+    "roster": "from the roster",
+    "counted": "an estimate from overlapping services",
+    "calibrated": "an estimate, calibrated by simulation to the log's mean wait",
+}
 
 
 @dataclass(frozen=True)
@@ -54,6 +74,11 @@ class Fit:
         dropped: The number of rows dropped for each reason.
         notes: What was assumed, or fell back on a simpler estimate.
         warning: Why not to rely on the fit, if it is far from the log or much was unreadable.
+        servers_from: "given", "roster", "counted" from overlapping services, or "calibrated".
+        delay: The mean of a wait that everyone had, such as ringing. The scenario leaves it out,
+            and the simulated figures in `classes` and `by_hour` have it added back.
+        target_wait: That of the service levels in `by_hour`.
+        by_hour: The log's service level beside the scenario's, if it has a schedule.
     """
 
     scenario: Scenario
@@ -65,6 +90,36 @@ class Fit:
     dropped: dict[str, int]
     notes: tuple[str, ...]
     warning: str | None = None
+    servers_from: ServersFrom | None = None  # an earlier release's pickle has none
+    delay: float = 0.0
+    target_wait: float | None = None
+    by_hour: tuple[HourFit, ...] = ()
+
+    @property
+    def _source(self) -> ServersFrom:
+        return self.servers_from or ("counted" if self.servers_estimated else "given")
+
+    @property
+    def description(self) -> str:
+        """How the scenario compares with its log. Its file keeps this, and reports show it."""
+        observed, simulated = overall(self.classes)
+        in_log, in_model, delay = (
+            timed(self.scenario, figure(wait, digits=3))
+            for wait in (observed.mean_wait, simulated.mean_wait, self.delay)
+        )
+        sentences = [
+            _DOUBTFUL * bool(self.warning),
+            f"Fitted to a log of {counted(sum(c.arrivals for c in self.classes), 'customer')}.",
+            f"The mean wait was {in_log} in the log, and {in_model} in the model as fitted, "
+            "first come, first served.",
+            f"The share who left was {percent(observed.p_abandon)} in the log, and "
+            f"{percent(simulated.p_abandon)} in the model.",
+            f"Those figures include a delay of {delay} before the queue, which all others leave "
+            "out." * bool(self.delay),
+            f"The servers are {_SOURCES[self._source]}.",
+            "Arrival rates, service times and patience are estimated from the log.",
+        ]
+        return " ".join(filter(None, sentences))
 
     @property
     def rows(self) -> int:
@@ -75,7 +130,7 @@ class Fit:
         """Write the scenario's file, with the estimates and defaults marked in comments."""
         marks = {"holding_cost": "default", "abandon_penalty": "default"}
         if self.servers_estimated:
-            marks["servers"] = "estimate, from overlapping services"
+            marks["servers"] = _SOURCES[self._source]
         lines = [
             f"# Fitted to a log. {self._timetable()}",
             "# A log has no costs, so edit the defaults. holding_cost is per waiting customer and",
@@ -121,6 +176,10 @@ class Fit:
                 for c, fitted in zip(self.classes, self.scenario.classes, strict=True)
             ],
             "notes": list(self.notes),
+            "servers_from": self._source,
+            "delay": self.delay,
+            "target_wait": self.target_wait,
+            "by_hour": [hour._asdict() for hour in self.by_hour],
         }
 
     def _timetable(self) -> str:
@@ -132,12 +191,12 @@ class Fit:
 
     def _summary(self) -> list[str]:
         servers = _range_of(self.scenario.server_counts)
-        source = "an estimate from overlapping services (--servers sets them)"
+        hint = " (--servers or --roster sets them)" * self.servers_estimated
         return [
             "Columns: " + ", ".join(f"{role}={name}" for role, name in self.columns.items()),
             f"Rows: {self.rows:,} read, {sum(self.dropped.values()):,} dropped",
             *(f"{count:>10,}  {reason}" for reason, count in self.dropped.items()),
-            f"Servers: {servers}, {source if self.servers_estimated else 'as given'}",
+            f"Servers: {servers}, {_SOURCES[self._source]}{hint}",
             self._timetable(),
         ]
 
@@ -175,6 +234,15 @@ class Fit:
         header = ["Class", "Mean wait: log", "fit", "P(wait): log", "fit", "P(abandon): log", "fit"]
         return Table(header, rows)
 
+    def _hours(self) -> str:
+        rows = [
+            [h.start, f"{h.arrivals:,}", percent(h.observed), percent(h.simulated)]
+            for h in self.by_hour
+        ]
+        target = timed(self.scenario, f"{self.target_wait or 0:,.6g}")
+        table = table_text(Table(["From", "Arrivals", "Service level: log", "fit"], rows))
+        return f"The share who started within {target} (--target-wait), by time of day:\n\n{table}"
+
     def __repr__(self) -> str:
         parts = [
             self.warning and paragraph(f"Warning: {self.warning}"),
@@ -183,6 +251,7 @@ class Fit:
             table_text(self._skills()) if self.scenario.pools else None,
             "The log beside the fitted scenario, simulated first come, first served:",
             table_text(self._comparison()),
+            self._hours() if self.by_hour else None,
             "\n".join(paragraph(note, "  ") for note in self.notes),
         ]
         return "\n\n".join(filter(None, parts))

@@ -29,7 +29,7 @@ def test_json_is_strict_and_alone(run, saved):
     saved(rows_of([*CALLS, CALLS[5]._replace(kind="gone", wait=4, served=False)]))
     status, out, _ = run("fit log.csv --out calls.toml --servers 4 --json")
     data = json.loads(out, parse_constant=pytest.fail)
-    assert (status, data["format"], data["servers"], data["servers_estimated"]) == (0, 1, 4, False)
+    assert (status, data["format"], data["servers"], data["servers_estimated"]) == (0, 2, 4, False)
     keys = ("name", "arrivals", "abandoned", "mean_service")
     assert [data["classes"][-1][key] for key in keys] == ["gone", 1, 1, None]
 

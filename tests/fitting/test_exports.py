@@ -49,7 +49,27 @@ TRUTH = {
         "short": (131, 17, None, 13_109),
     },
     "round-the-clock": {None: (497, 102, 84.34 * 60, None)},
+    "after-call-work": {None: (1285, 53, 14.9, 252.5)},
+    "ringing-in-wait": {None: (1245, 25, 6.1, 205.9)},
+    "queue-events": {None: (466, 67, 26.9, 241.4)},
+    "queue_log": {None: (466, 67, 26.9, 241.4)},
 }
+SERVERS = {"after-call-work": 13, "ringing-in-wait": 16, "queue-events": 3, "queue_log": 3}
+# The cause that the message names, and the truth that its command then gives.
+ASKED_FIRST = {
+    "pbx-cdr": ('"lastapp" has "Queue" beside "Dial"', (523, 44, None, 194.4)),
+    "milliseconds": ("--unit milliseconds", (947, 116, 22.98, 236.2)),
+    "parallel-legs": ('the same "Identificador Global"', (289, 58, 8.95, 100.8)),
+}
+REFUSED = {
+    "contact-search": "both give the whole stay",
+    "running-total": '"Total Call Time" is a running sum',
+    "no-header-cdr": "no header row",
+}
+
+
+def export(name):
+    return next(path for path in FOLDER.iterdir() if path.stem == name)
 
 
 def assert_true(data, truth):
@@ -60,17 +80,40 @@ def assert_true(data, truth):
 
 
 def test_every_export_has_its_truth():
-    assert {path.stem for path in FOLDER.iterdir()} == {*TRUTH, "no-wait-for-leavers"}
+    assert {path.stem for path in FOLDER.iterdir()} == {
+        *TRUTH,
+        *ASKED_FIRST,
+        *REFUSED,
+        "no-wait-for-leavers",
+    }
 
 
 @pytest.mark.parametrize("name", TRUTH)
 def test_an_export_gives_its_truth_with_no_flags(name):
-    result = mcq_gym.fit(FOLDER / f"{name}.csv")
+    result = mcq_gym.fit(export(name))
     assert_true(result.to_dict(), TRUTH[name])
     assert result.scenario.name == name
     if TRUTH[name] is CALLS or name == "ciw-records":
         assert result.scenario.servers == (3 if TRUTH[name] is CALLS else 2)
         assert result.warning is None
+    if name in SERVERS:
+        assert (result.scenario.servers, result.warning) == (SERVERS[name], None)
+
+
+@pytest.mark.parametrize("name", ASKED_FIRST)
+def test_an_export_leads_to_a_command_that_gives_its_truth(name, run):
+    cause, truth = ASKED_FIRST[name]
+    status, _, err = run(f"fit {shlex.quote(str(export(name)))} --out calls.toml --json")
+    assert status == 2 and cause in err
+    data = json.loads(run(err.splitlines()[-1].strip().removeprefix("mcq-gym "))[1])
+    assert_true(data, {None: truth})
+    assert data["warning"] is None
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_an_export_is_refused_with_its_cause_and_no_command(name, run):
+    status, _, err = run(f"fit {shlex.quote(str(export(name)))} --out calls.toml")
+    assert status == 2 and REFUSED[name] in err and "mcq-gym fit" not in err
 
 
 def assert_keeps(found, stored):
@@ -84,9 +127,11 @@ def assert_keeps(found, stored):
         assert found == (pytest.approx(stored, rel=1e-3) if isinstance(stored, float) else stored)
 
 
-def test_the_json_keeps_every_key_of_its_stored_example():
-    stored = json.loads(Path(__file__).with_name("fit.format-1.json").read_text("utf-8"))
-    assert_keeps(mcq_gym.fit(FOLDER / "clean.csv").to_dict(), stored)
+@pytest.mark.parametrize(("version", "name"), [(1, "clean"), (2, "queue_log")])
+def test_the_json_keeps_every_key_of_its_stored_examples(version, name):
+    stored = json.loads(Path(__file__).with_name(f"fit.format-{version}.json").read_text("utf-8"))
+    assert stored.pop("format") == version
+    assert_keeps(mcq_gym.fit(export(name)).to_dict(), stored)
 
 
 def test_leavers_without_a_wait_lead_to_a_command_that_works(run):

@@ -1,15 +1,29 @@
 """The waits of those who left, where a log does not record them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcq_gym.fitting.reading.log import Log
-from mcq_gym.model.clock import SECONDS_IN
 from mcq_gym.numeric import Floats
 
 _ROUNDS = 200  # each closes a share of the gap that is about the share who were served
 
 
-def estimated_waits(log: Log, mean_patience: float | None) -> Floats:
+def with_all_waits(log: Log, mean_patience: float | None) -> Log:
+    """The log with a wait for everyone, and a note if some had to be estimated."""
+    if not (unknown := int(np.isnan(log.wait).sum())):
+        return log
+    source = "--patience" if mean_patience else "a rough estimate, from the share who left"
+    note = (
+        f"The log does not say how long {unknown:,} who abandoned waited, so it cannot show "
+        f"their patience. That is exponential, and its mean is {source}. The log's mean wait "
+        "includes their estimated waits."
+    )
+    return replace(log, wait=_estimated_waits(log, mean_patience), notes=[*log.notes, note])
+
+
+def _estimated_waits(log: Log, mean_patience: float | None) -> Floats:
     """The log's waits, with each unknown one replaced by its expected value.
 
     First come, first served, a leaver would have started at the first end of a service after all
@@ -17,8 +31,7 @@ def estimated_waits(log: Log, mean_patience: float | None) -> Floats:
     one who left did so after m − v / (exp(v / m) − 1) on average. Unless m is given, it is each
     class's total wait over its number of leavers, and the two are iterated: the EM algorithm.
     """
-    scale = SECONDS_IN[log.unit or "seconds"] if log.has_clock else 1.0
-    arrival, unknown = (log.arrival - log.arrival[0]) / scale, np.isnan(log.wait)
+    arrival, unknown = (log.arrival - log.arrival[0]) / log.clock_scale, np.isnan(log.wait)
     served = (log.service > 0) & ~unknown
     start = np.where(served, arrival + log.wait, -np.inf)
     ends = np.sort((start + log.service)[served])

@@ -11,23 +11,26 @@ from mcq_gym.fitting.estimating.days import Week
 from mcq_gym.fitting.estimating.servers import ServerCounts
 from mcq_gym.fitting.reading.durations import DAY
 from mcq_gym.fitting.reading.log import Log
-from mcq_gym.model.clock import SECONDS_IN, WEEKDAYS
+from mcq_gym.model.clock import WEEKDAYS
 from mcq_gym.numeric import Floats, Indices
 
 CYCLES = ("day", "week")
 
 _SERVED_LATE = 0.02  # if more of the served start after closing, the day goes on until they have
+_WORTH_CALIBRATING = 500  # customers, whose mean wait is known to about a fifth
+_TRACE = 1e-4
 
 
 @dataclass(frozen=True)
 class Schedule:
     """`rates` by period and class and `servers` by period and pool, in the log's unit.
 
-    `hours` gives the open ones, if the log has a clock. The rest are as in a `Scenario`.
+    A whole number of servers is known, and a fraction is an estimate. `hours` gives the open
+    ones, if the log has a clock. The rest are as in a `Scenario`.
     """
 
     rates: Floats
-    servers: Indices
+    servers: Floats
     hours: str | None = None
     notes: list[str] = field(default_factory=list)
     period: float | None = None
@@ -36,9 +39,12 @@ class Schedule:
 
 
 def fit_schedule(
-    log: Log, minutes: int, one_rate: bool, cycle: str | None, servers: int | None
+    log: Log, minutes: int, one_rate: bool, cycle: str | None, servers: int | None, rostered: bool
 ) -> Schedule:
-    """Periods of `minutes`, unless one rate is asked for or describes the log as well."""
+    """Periods of `minutes`, unless one rate is asked for or describes the log as well.
+
+    A log that is `rostered` keeps its periods, for the roster to fill.
+    """
     span = float(np.ptp(log.arrival))
     if span == 0:
         raise InputError(
@@ -49,9 +55,8 @@ def fit_schedule(
     if cycle == "week" and not has_week:
         raise InputError("--cycle week needs a log with dates that covers a week or more.")
     if not log.has_clock or span < 2 * 60 * minutes:
-        seconds = SECONDS_IN[log.unit or "seconds"] if log.has_clock else 1.0
-        rates = np.bincount(log.class_index)[None] / span * seconds
-        return Schedule(rates, _steady_staff(ServerCounts(log, seconds), servers))
+        rates = np.bincount(log.class_index)[None] / span * log.clock_scale
+        return Schedule(rates, _steady_staff(ServerCounts(log), servers))
 
     timetable = _Timetable(log, 60 * minutes, servers)
     week = Week(log.arrival, timetable.grid) if has_week and not one_rate else None
@@ -62,16 +67,22 @@ def fit_schedule(
             f"Arrivals on {_named(unusual)} differ from those on other days, and all are averaged "
             "into one. --cycle week keeps them apart."
         )
-    return timetable.daily(one_rate)
+    return timetable.daily(one_rate, rostered)
 
 
 def _named(weekdays: list[int]) -> str:
     return ", ".join(WEEKDAYS[day] for day in weekdays)
 
 
-def _steady_staff(counts: ServerCounts, servers: int | None) -> Indices:
+def _differ(counts: Floats) -> bool:
+    """Known counts of servers differ by any amount, and estimates by more than their noise."""
+    noise = max(1, math.sqrt(counts.max()) / 2) if (counts % 1).any() else 0
+    return bool(counts.size and np.ptp(counts) > noise)
+
+
+def _steady_staff(counts: ServerCounts, servers: int | None) -> Floats:
     if servers:
-        return np.array([[servers]])
+        return np.array([[servers]], float)
     return counts.estimate(lambda times: np.zeros(len(times), np.intp), 1)[0]
 
 
@@ -84,8 +95,8 @@ class _Timetable:
 
     def __init__(self, log: Log, length: int, servers: int | None) -> None:
         self._log, self._servers = log, servers
-        self._seconds = SECONDS_IN[log.unit or "seconds"]
-        self._server_counts = ServerCounts(log, self._seconds)
+        self._seconds = log.clock_scale
+        self._server_counts = ServerCounts(log)
         self.grid, self._open = days.open_hours(log.arrival, length)
         self._day, self._period = self.grid.place(log.arrival)
         self._start = log.arrival + log.wait * self._seconds
@@ -128,9 +139,9 @@ class _Timetable:
                 f"Silences taken as closures, and left out of the rates: {closures:,}."
             )
 
-    def _as_given(self, staff: Indices) -> Indices:
+    def _as_given(self, staff: Floats) -> Floats:
         """`staff` by period of a day, with the user's number, and nobody on an unattended night."""
-        staff = np.full((len(staff), 1), self._servers) if self._servers else staff.copy()
+        staff = np.full((len(staff), 1), self._servers, float) if self._servers else staff.copy()
         if not self._closes and self._open < self.grid.per_day:
             midway = (self._open + self.grid.per_day) / 2
             nights = self.grid.time_of(np.unique(self._day), 0) + midway * self.grid.length
@@ -138,31 +149,33 @@ class _Timetable:
                 staff[self._open :] = 0
         return staff
 
-    def _schedule(self, rates: Floats, staff: Indices, day: str = "") -> Schedule:
+    def _schedule(self, rates: Floats, staff: Floats, day: str = "") -> Schedule:
         starts_at = f"{day} {self.grid.clock(0)}".strip()
         period = self.grid.length / self._seconds
         return Schedule(rates, staff, self._hours, self.notes, period, self._closes, starts_at)
 
-    def daily(self, one_rate: bool) -> Schedule:
+    def daily(self, one_rate: bool, rostered: bool) -> Schedule:
         counts, watched, closures = self._counts(slice(None))
         self._note_closures(closures)
         staff, sure = self._server_counts.estimate(
             lambda t: self.grid.place(t)[1], self.grid.per_day
         )
         staff, sure = self._as_given(staff)[: self._counted], sure[: self._counted]
-        staff_varies = any(
-            len(set(own[known])) > 1 for own, known in zip(staff.T, sure.T, strict=False)
-        )
+        staff_varies = any(_differ(own[seen]) for own, seen in zip(staff.T, sure.T, strict=False))
         varies = staff_varies or days.rates_vary(counts, watched) or not staff.all()
         rates = counts / np.maximum(watched, 1)[:, None] * self._seconds
         if one_rate or not varies:
             rates = counts.sum(axis=0)[None] / watched.sum() * self._seconds
-            staff = _steady_staff(self._server_counts, self._servers)
+            steady = _steady_staff(self._server_counts, self._servers)
             # Only a schedule can say that each day starts empty and ends.
             seen_to_close = self._closes and len(np.unique(self._day)) > 1 and self._open > 1
-            if one_rate or not seen_to_close:
-                return Schedule(rates, staff, self._hours, self.notes)
-            rates, staff = (np.repeat(part, self._open, axis=0) for part in (rates, staff))
+            # One whole number is too coarse to calibrate to a log of some size.
+            to_calibrate = (steady % 1).any() and len(self._day) >= _WORTH_CALIBRATING
+            if one_rate or not (seen_to_close or rostered or to_calibrate):
+                return Schedule(rates, steady, self._hours, self.notes)
+            rates = np.repeat(rates, self._counted, axis=0)
+            # A trace of each period's own count lets calibration move the periods one by one.
+            staff = steady + _TRACE * (staff - steady) * (steady % 1 != 0)
         if overtime := self._overtime():
             self.notes.append(
                 "Those who waited at closing time were still served, so the day goes on without "
@@ -203,7 +216,7 @@ class _Timetable:
         return self._schedule(rates[:last] * self._seconds, staff[:last], WEEKDAYS[0])
 
 
-def _keep_to_hours(rates: Floats, staff: Indices, overtime: int) -> None:
+def _keep_to_hours(rates: Floats, staff: Floats, overtime: int) -> None:
     """Close one day of a week outside its own hours, once its last shift has emptied the queue."""
     busy = np.flatnonzero(~days.is_quiet(rates.sum(axis=1)) & rates.any(axis=1))
     opens, closes = (busy[0], busy[-1] + 1) if len(busy) else (0, 0)

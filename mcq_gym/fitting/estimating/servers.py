@@ -12,25 +12,29 @@ SlotOf = Callable[[Floats], Indices]
 """From times to the stretches of the schedule in which they fall."""
 
 _UNATTENDED = 0.9  # of the time with a queue: with nobody in service for so long, nobody was there
+_STEADY = 0.9  # of the evidence must show its slot's usual number for the servers to be known
+_UNSURE = 1e-6  # keeps an estimate from passing for a whole number
 
 
 class ServerCounts:
     """Nobody waits while a server is free, so those in service during a queue count the servers.
 
-    Without a queue, the most in service at once is all that can be said.
+    Without a queue, the most in service at once is all that can be said. Counts that hold
+    steady are known, and come as whole numbers. Others are fractions, for calibration to move.
     """
 
-    def __init__(self, log: Log, scale: float) -> None:
-        """`scale` turns the log's unit into that of its arrivals."""
+    def __init__(self, log: Log) -> None:
+        scale = log.clock_scale
         # Rounding lets one service end exactly as the next begins.
         digits = 3 if log.has_clock else 6 - int(np.log10(log.service.max()))
-        start = log.arrival + log.wait * scale
-        times = (log.arrival, start, start + log.service * scale)
+        joined = log.arrival + log.delay * scale
+        start = joined + log.wait * scale
+        times = (joined, start, start + log.service * scale)
         self._arrival, self._start, self._end = (np.round(part, digits) for part in times)
         self._log = log
         self._precision = max(recording_step(log.service) * scale, 10.0**-digits)
 
-    def estimate(self, slot_of: SlotOf, slots: int) -> tuple[Indices, Flags]:
+    def estimate(self, slot_of: SlotOf, slots: int) -> tuple[Floats, Flags]:
         """The servers by slot and pool, and whether a queue there bears the estimate out."""
         if not self._log.pool_names:
             staff, sure = self._shared(slot_of, slots)
@@ -45,17 +49,15 @@ class ServerCounts:
         arrived, started, ended = (np.searchsorted(e, changes[:-1], "right") for e in events)
         return changes[:-1], np.diff(changes), started - ended, arrived > started
 
-    def _shared(self, slot_of: SlotOf, slots: int) -> tuple[Indices, Flags]:
+    def _shared(self, slot_of: SlotOf, slots: int) -> tuple[Floats, Flags]:
         """One pool: the mean number in service over the time with a queue."""
         times, spans, busy, queue = self._spells()
         slot, spans = slot_of(times), spans * (queue & (busy > 0))
-        queued = np.bincount(slot, spans, slots)
         peak = np.ones(slots)
         np.maximum.at(peak, slot, busy)
-        mean = np.divide(np.bincount(slot, spans * busy, slots), queued, peak, where=queued > 0)
-        return np.round(mean).astype(np.int64), queued > 0
+        return _mean_count(slot, busy, spans, peak)
 
-    def _pool(self, pool: int, slot_of: SlotOf, slots: int) -> tuple[Indices, Flags]:
+    def _pool(self, pool: int, slot_of: SlotOf, slots: int) -> tuple[Floats, Flags]:
         """One of several: the mean number in service as it takes someone who has waited.
 
         A queue says nothing of a pool that is held back from it, so only the class counts that
@@ -72,9 +74,7 @@ class ServerCounts:
         slot, peak = slot_of(start), np.zeros(slots)
         np.maximum.at(peak, slot, busy)
         delayed &= class_index == np.bincount(class_index, delayed).argmax()
-        count = np.bincount(slot, delayed, slots)
-        mean = np.divide(np.bincount(slot, busy * delayed, slots), count, peak, where=count > 0)
-        return np.round(mean).astype(np.int64), count > 0
+        return _mean_count(slot, busy, delayed.astype(float), peak)
 
     def unattended(self, times: Floats) -> bool:
         """Whether at nearly all of these times when customers waited, none was being served."""
@@ -82,3 +82,14 @@ class ServerCounts:
         spell = np.searchsorted(changes, times, "right") - 1
         waiting = spell[queue[spell] & (spell >= 0)]
         return bool(waiting.size and (busy[waiting] == 0).mean() > _UNATTENDED)
+
+
+def _mean_count(
+    slot: Indices, busy: Indices, weights: Floats, peak: Floats
+) -> tuple[Floats, Flags]:
+    """By slot, the weighted mean of `busy` or else `peak`, and whether it is the mean."""
+    weight = np.bincount(slot, weights, len(peak))
+    mean = np.divide(np.bincount(slot, weights * busy, len(peak)), weight, peak, where=weight > 0)
+    nearest = np.round(mean)
+    known = weights @ (busy == nearest[slot]) >= _STEADY * weights.sum()
+    return nearest if known else mean + _UNSURE, weight > 0

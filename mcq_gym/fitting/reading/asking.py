@@ -7,6 +7,7 @@ from mcq_gym.errors import InputError
 from mcq_gym.fitting.reading.choices import Flag, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.log import Log, read_log
 from mcq_gym.fitting.reading.table import LogTable
+from mcq_gym.shell import shell_command
 
 _MOST_QUESTIONS = 6  # each costs another reading of the file
 
@@ -16,30 +17,35 @@ def read_or_ask(
     flags: tuple[Flag, ...],
     zone: datetime.tzinfo | None,
     place: str,
+    objection: Callable[[Log], str | None],
 ) -> Log:
     """The log, or one error with every question that it raises.
 
-    Each question's likeliest answer is tried in order to reach the next, so the flags that the
-    error suggests are known to work together.
+    Each question's likeliest answer is tried in order to reach the next. The error suggests those
+    answers as flags only if they led to a log, and fitting it raised no `objection`.
     """
     questions: list[str] = []
     answers: tuple[Flag, ...] = ()
-    complete = True
-    while complete and len(questions) < _MOST_QUESTIONS:
+    while len(questions) < _MOST_QUESTIONS:
         choices = ReadOptions(flags + answers)
         try:
             log = read_log(read(choices), choices, zone)
+            if not questions:
+                return log
+            doubt = objection(log)
         except OpenQuestion as question:
-            new = tuple(flag for flag in question.flags if flag not in choices.flags)
             questions += [str(question)] * (str(question) not in questions)
-            answers, complete = answers + new, question.complete and bool(new)
+            if not (new := tuple(flag for flag in question.flags if flag not in choices.flags)):
+                break
+            answers += new
+            continue
         except InputError as error:
             if not questions:
                 raise InputError(f"{place}{error}") from None
-            questions.append(f"with that settled, {error}")
-            complete = False
-        else:
-            if not questions:
-                return log
-            break
-    raise OpenQuestion(place + "\nAlso, ".join(questions), answers, complete)
+            doubt = str(error)
+        if doubt is None:
+            raise OpenQuestion(place + "\nAlso, ".join(questions), answers)
+        tried = shell_command([word for name, value in answers for word in (f"--{name}", value)])
+        questions[-1] += f"\nThe likeliest reading was tried ({tried}), and is no use: {doubt}"
+        break
+    raise OpenQuestion(place + "\nAlso, ".join(questions))

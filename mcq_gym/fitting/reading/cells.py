@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcq_gym.errors import shown
-from mcq_gym.numeric import Flags
+from mcq_gym.numeric import Flags, Indices
 
 _CELLS_JUDGED = 200  # different ones, from all over the column
+_FEW_WORDS = 30  # more different ones are names or remarks, and not categories
+_MOST_LEGS = 8  # of a call, on average
 _NOTHING = re.compile(r"|-+|#?n/?a|nan|nat|<na>|none|null|\\n|\?")
 _NUMBER = re.compile(r"[-+]?(?:\d+|\d{1,3}(?:[.,'’ ]\d{3})+)?(?:[.,]\d*)?(?:e[-+]?\d+)?")
 _TIME_OF_DAY = re.compile(
@@ -46,7 +48,7 @@ def is_blank(text: str) -> bool:
     return _NOTHING.fullmatch(text.lower()) is not None
 
 
-def _type_of(cell: str) -> CellType:
+def type_of(cell: str) -> CellType:
     text = " ".join(plain(cell[:100]).lower().split())
     if not re.search(r"\d", text):
         return CellType.WORD
@@ -84,7 +86,7 @@ class Column:
     def counts(self) -> list[int]:
         return np.bincount(self.codes, minlength=len(self.texts)).tolist()
 
-    def only(self, rows: Flags) -> "Column":
+    def only(self, rows: Flags | Indices) -> "Column":
         present, codes = np.unique(self.codes[rows], return_inverse=True)
         texts = [self.texts[code] for code in present]
         return Column(self.name, self.place, texts, codes.astype(np.intc))
@@ -97,8 +99,26 @@ class Column:
 
     @cached_property
     def cell_type(self) -> CellType:
-        types = Counter(map(_type_of, self.examples))
+        types = Counter(map(type_of, self.examples))
         return types.most_common(1)[0][0] if types else CellType.EMPTY
+
+    @property
+    def has_few_words(self) -> bool:
+        """Whether it sorts the rows into a few categories."""
+        return self.cell_type is CellType.WORD and 1 < len(self.examples) <= _FEW_WORDS
+
+    @property
+    def repeats_like_ids(self) -> bool:
+        """Whether its cells repeat, but not as often as an agent's or a line's would."""
+        counts = [
+            n for t, n in zip(self.texts, self.counts(), strict=True) if n and not is_blank(t)
+        ]
+        return len(counts) < sum(counts) <= _MOST_LEGS * len(counts)
+
+    @property
+    def may_group_rows(self) -> bool:
+        """Whether it may be an id that the legs of a call share, whatever its name."""
+        return self.cell_type in (CellType.WORD, CellType.NUMBER) and self.repeats_like_ids
 
     @property
     def is_dated(self) -> bool:

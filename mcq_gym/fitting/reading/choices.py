@@ -16,14 +16,11 @@ Flag = tuple[str, str]
 
 
 class OpenQuestion(InputError):
-    """The log leaves something open. `flags` would settle it in the likeliest way.
+    """The log leaves something open. `flags` would settle it in the likeliest way."""
 
-    `complete` is false if a flag's value is a placeholder for the user to fill in.
-    """
-
-    def __init__(self, message: str, flags: Iterable[Flag] = (), complete: bool = True) -> None:
+    def __init__(self, message: str, flags: Iterable[Flag] = ()) -> None:
         super().__init__(message)
-        self.flags, self.complete = tuple(flags), complete
+        self.flags = tuple(flags)
 
 
 @dataclass(frozen=True)

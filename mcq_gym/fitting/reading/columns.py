@@ -10,7 +10,7 @@ from mcq_gym.fitting.reading.choices import NONE
 
 ROLES = (
     *("class", "arrival", "date", "wait", "start", "left", "outcome", "service", "end"),
-    *("pool", "id", "start-date", "left-date", "end-date"),
+    *("pool", "id", "start-date", "left-date", "end-date", "wrap-up"),
 )
 """Those that a user may name a column for."""
 
@@ -85,6 +85,7 @@ _NAMES = {
         "(?:record|event|segment|leg)type|event|leg",
     ],
     "service": [
+        f"handl(?:e|ing){_LENGTH}",  # which has the work after the call in it
         f"{_SERVICE}{_LENGTH}|timeinservice|agent(?:interaction|talk)?{_LENGTH}|billsec",
         f"{_SERVICE}|aht|elapsed(?:raw)?",
     ],
@@ -104,6 +105,11 @@ _NAMES = {
         "(?:call|contact|conversation|interaction|session|linked|unique|job|visit|encounter|chat)"
         "(?:s?id|uuid|guid|ref|reference|key|no|number)|(?:ticket|case)id|s?id|uuid|guid|ucid"
     ],
+    "wrap-up": [
+        f"(?:(?:after|post)(?:call|contact|chat)?(?:work|processing|wrap(?:up)?)|aftercall|acw|"
+        f"wrap(?:up)?|clerical|cleanup|cleaning){_LENGTH}?"
+    ],
+    "hold": [f"(?:on)?(?:hold|held){_LENGTH}?|timeonhold"],
     # A length that may or may not include the wait.
     "total": [f"{_LENGTH}|totaltime|los|lov|lengthof(?:stay|visit)|timeinsystem"],
     # The wait of those who left, where it has a column of its own.

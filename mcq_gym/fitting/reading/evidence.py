@@ -60,6 +60,20 @@ def leaves_out_wait(length: Floats, wait: Floats, slack: float) -> bool:
     return bool(due >= 10 and (length[rows] < wait[rows] - slack).sum() > due / 2)
 
 
+def is_running_sum(total: Floats, part: Floats, step: float) -> bool:
+    """Whether most totals are another row's total plus their own part, beyond chance."""
+    totals, before = np.unique(total[np.isfinite(total)]), (total - part)[total - part > step]
+
+    def matching(shift: float) -> float:
+        low, high = before + shift - step / 2, before + shift + step / 2
+        return float((np.searchsorted(totals, high) > np.searchsorted(totals, low)).mean())
+
+    if len(before) < _FEWEST_ROWS:
+        return False
+    chance = float(np.mean([matching(shift * step) for shift in _SHIFTS]))
+    return matching(0) - chance > 0.5
+
+
 def handovers(arrival: Floats, wait: Floats, service: Floats, step: float) -> float:
     """How far beyond chance those who waited start just as another service ends, from 0 to 1.
 

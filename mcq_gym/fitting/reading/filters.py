@@ -14,7 +14,6 @@ from mcq_gym.shell import shell_command
 
 _INBOUND = ("inbound", "incoming", "in")
 _NOT_INBOUND = ("outbound", "outgoing", "out", "internal")
-_MOST_KINDS = 30  # a column with more different words holds names or remarks
 _PARTS = {"node": "a network of queues"} | dict.fromkeys(
     ("replication", "replicate", "runnumber"), "several runs, each with its own clock"
 )
@@ -77,9 +76,9 @@ def _steps_of_jobs(column: Column) -> Flags:
     return column.where(lambda text: "." in text[1:] and text.partition(".")[0] in jobs)
 
 
-def outbound_words(column: Column) -> list[str]:
+def _outbound_words(column: Column) -> list[str]:
     """Its words for calls that went out, if it has a few words and some of those."""
-    if column.cell_type is not CellType.WORD or len(column.examples) > _MOST_KINDS:
+    if not column.has_few_words:
         return []
     ways = {text: words(text).partition(" ")[0] for text in column.examples}
     found = [text for text, way in ways.items() if way in ("outbound", "outgoing", "internal")]
@@ -118,7 +117,7 @@ def rows_wanted(
                     "Only inbound calls were fitted, so the servers are those left for them. To "
                     f"keep the others, give {shell_command(['--keep', column.name + '=*'])}."
                 )
-        elif column.place not in settled and (found := outbound_words(column)):
+        elif column.place not in settled and (found := _outbound_words(column)):
             # Beside "Sales", and with no "Inbound", it may be a kind of customer.
             keep = shell_command(["--keep", f"{column.name}=*"])
             raise OpenQuestion(

@@ -15,7 +15,7 @@ from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.fitting.reading.timeline import Timeline, holds_times
 
 MOMENTS = ("start", "left", "end")
-LENGTHS = ("wait", "service", "total", "abandon-wait")
+LENGTHS = ("wait", "service", "total", "abandon-wait", "wrap-up", "hold")
 
 _RIVALS = 3  # columns tried for one role
 
@@ -127,7 +127,8 @@ class LogLayouts:
         surer = options["end"] and (options["start"] or options["wait"])
         if not (options["service"] or surer):
             options["service"], options["total"] = options["total"], []
-        for role in ("left", "total", "abandon-wait"):
+        options["hold"] = [c for c in options["hold"] if c not in options["wait"]]
+        for role in ("left", "total", "abandon-wait", "wrap-up", "hold"):
             del options[role][1:]
         present = {role: found for role, found in options.items() if found}
         for chosen in itertools.product(*present.values()):

@@ -16,17 +16,25 @@ from mcq_gym.fitting.reading.timing import Visits
 from mcq_gym.numeric import Flags, Floats, Indices
 
 _MOSTLY = 0.7  # if more rows than this are the queue's, they are whole calls
-_MOST_LEGS = 8  # of a call, on average
+_SOME = 0.1  # of the rows
 # Between two legs, in multiples of the slack: 45 s and an hour on a clock with seconds.
 _PAUSE, _LONGEST_PAUSE = 10, 800
 
 
-def may_join_legs(column: Column) -> bool:
-    """Whether its ids repeat, but not as often as an agent's or a line's would."""
-    counts = [
-        n for t, n in zip(column.texts, column.counts(), strict=True) if n and not is_blank(t)
-    ]
-    return len(counts) < sum(counts) <= _MOST_LEGS * len(counts)
+def check_rows_apart(columns: Iterable[Column], visits: Visits, slack: float) -> None:
+    """Stop if the rows that share a cell of some unused column are mostly under way together."""
+    stay = np.fmax(visits.until_left, np.nan_to_num(visits.until_start) + visits.service)
+    for column in filter(lambda c: c.may_group_rows, columns):
+        order = np.lexsort((visits.arrival, column.codes))
+        same = ~column.where(is_blank)[order][1:] & (np.diff(column.codes[order]) == 0)
+        overlap = same & (np.diff(visits.arrival[order]) <= np.nan_to_num(stay[order][:-1]) + slack)
+        if overlap.sum() > max(_MOSTLY * same.sum(), _SOME * len(order)):
+            raise OpenQuestion(
+                f"{overlap.sum():,} rows overlap in time with another that has the same {column}, "
+                f"so they may be legs of one call. Give --id-column {column} to count such rows "
+                f"as one customer, or --id-column {NONE} to count each.",
+                [("id-column", column.name)],
+            )
 
 
 def with_queue_legs(labels: Labels | None, columns: Iterable[Column]) -> Labels | None:
@@ -66,7 +74,7 @@ class Legs:
         length = np.fmax(visits.until_left, np.nan_to_num(visits.until_start) + visits.service)
         untimed = np.isnan(length) | (labels.among(Verdict.WAITING) if labels else False)
         reach = np.fmax(length, untimed * _LONGEST_PAUSE * slack)
-        for column in ids if told else filter(may_join_legs, ids):
+        for column in ids if told else (c for c in ids if c.repeats_like_ids):
             order = np.lexsort((visits.arrival, column.codes))
             same = ~column.where(is_blank)[order][1:] & (np.diff(column.codes[order]) == 0)
             pauses = np.diff(visits.arrival[order]) - reach[order][:-1]
@@ -97,7 +105,8 @@ class Legs:
         """The visits and labels by call, and the row that decided each call's outcome.
 
         The wait runs until the first answered leg, or the end of the last if none was. The service
-        is that of all answered legs. Time on any other leg is waiting, whatever its column.
+        is the time that answered legs cover, so legs that overlap are never added up. Time on any
+        other leg is waiting, whatever its column.
         """
         if np.isnan(visits.until_start).all() and np.isnan(visits.service).all():
             # Each leg has only its own beginning and end.
@@ -112,8 +121,8 @@ class Legs:
         unanswered = np.fmax(visits.until_left, visits.service)
         length = np.nan_to_num(np.where(answered | ignored, 0, unanswered))
         began = self._beginnings(visits, length, opening)
-        repeat = self._repeats(visits.arrival, visits.service, answered.astype(float))
-        talk = np.where(answered & ~repeat, visits.service, np.nan)
+        start = np.where(answered, began + np.nan_to_num(visits.until_start), np.nan)
+        talk = self._beyond_earlier_legs(start, np.where(answered, visits.service, np.nan))
         answers = (talk > 0).astype(float)
         if not self.told and (self._over(np.add, answers) > 1).sum() * 2 > served.sum():
             raise OpenQuestion(
@@ -123,7 +132,10 @@ class Legs:
                 f"with --abandoned. --id-column {NONE} counts each row as a customer.",
                 [("id-column", self.column.name)],
             )
-        wait = began[deciding] + np.nan_to_num(visits.until_start[deciding])
+        wait = first_known(
+            self._over(np.fmin, np.where(talk > 0, start, np.nan)),
+            began[deciding] + np.nan_to_num(visits.until_start[deciding]),
+        )
         gone = self._over(np.fmax, began + length)
         if np.isnan(visits.service).all():  # a log of events, whose last is the end
             service = np.where(served, gone - wait, np.nan)
@@ -146,8 +158,30 @@ class Legs:
             labels = Labels(labels.column, verdicts, labels.codes[deciding])
         return merged, labels, deciding
 
+    def is_shared(self, column: Column) -> bool:
+        """Whether the legs of most calls that have several agree in this column."""
+        within = np.diff(self._call) == 0
+        return bool((np.diff(column.codes[self.order])[within] == 0).mean() > _MOSTLY)
+
     def _over(self, combine: np.ufunc, values: Floats) -> Floats:
         return combine.reduceat(values[self.order], self.firsts)
+
+    def _beyond_earlier_legs(self, start: Floats, length: Floats) -> Floats:
+        """By row, the part of its span that no leg of the same call has covered before.
+
+        A leg that is mostly covered is the same service on another line, and adds nothing.
+        """
+        calls = np.empty(len(start))
+        calls[self.order] = self._call
+        rows = np.flatnonzero(np.isfinite(start + length) & (length >= 0))
+        rows = rows[np.lexsort((-length[rows], start[rows], calls[rows]))]
+        new, reached, last_call = length.copy(), 0.0, -1.0
+        for row in rows[np.bincount(self._call)[calls[rows].astype(int)] > 1].tolist():
+            end = start[row] + length[row]
+            if calls[row] == last_call and reached > start[row]:
+                new[row] = end - reached if end - reached > length[row] / 2 else 0
+            reached, last_call = max(reached, end) if calls[row] == last_call else end, calls[row]
+        return new
 
     def _repeats(self, *parts: Floats) -> Flags:
         """By row, whether it has the same values as the leg before it."""

@@ -2,24 +2,28 @@
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mcq_gym.errors import InputError
+from mcq_gym.errors import InputError, shown
+from mcq_gym.fitting.reading.asterisk import as_calls, event_column
 from mcq_gym.fitting.reading.cells import Column
 from mcq_gym.fitting.reading.choices import ESTIMATE, NONE, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import hints_at, rank
-from mcq_gym.fitting.reading.filters import rows_wanted
+from mcq_gym.fitting.reading.durations import recording_step
+from mcq_gym.fitting.reading.filters import filtered_places, rows_wanted
 from mcq_gym.fitting.reading.labels import largest_first, read_names
 from mcq_gym.fitting.reading.layout import LogLayouts
-from mcq_gym.fitting.reading.legs import Legs, with_queue_legs
+from mcq_gym.fitting.reading.legs import Legs, check_rows_apart, with_queue_legs
 from mcq_gym.fitting.reading.outcomes import Labels, Verdict, decide, read_labels
 from mcq_gym.fitting.reading.proposal import missing_columns
 from mcq_gym.fitting.reading.roles import check_names, label_columns, read_timing, unmet_needs
+from mcq_gym.fitting.reading.strangers import check_all_queued, never_queue
 from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.fitting.reading.timing import Timing, Visits
 from mcq_gym.fitting.reading.zones import local_times
+from mcq_gym.model.clock import SECONDS_IN
 from mcq_gym.model.pools import MAX_POOLS
 from mcq_gym.model.scenario import MAX_CLASSES
 from mcq_gym.numeric import Flags, Floats, Indices
@@ -42,7 +46,9 @@ class Log:
     and otherwise in `unit` too. With `has_calendar` that midnight began 1 January 1970.
 
     `service` is 0 for those who had none, or none on record. `pool` is -1 where none is named.
-    `wait` is NaN for those who left after a wait that the log does not give.
+    `wait` is NaN for those who left after a wait that the log does not give. `delay` is a time
+    before the queue, such as ringing, that has been taken out of `wait`. `doubts` are the notes
+    that say that the rows may not be one queue's customers.
     """
 
     class_names: list[str]
@@ -53,12 +59,23 @@ class Log:
     wait: Floats
     abandoned: Flags
     service: Floats
+    delay: Floats
     unit: str | None
     has_clock: bool
     has_calendar: bool
     columns: dict[str, str]
     dropped: dict[str, int]
     notes: list[str]
+    doubts: list[str] = field(default_factory=list)
+
+    @property
+    def clock_scale(self) -> float:
+        """What turns a wait or a service into the unit of the arrivals."""
+        return SECONDS_IN[self.unit or "seconds"] if self.has_clock else 1.0
+
+    def only(self, rows: Flags) -> "Log":
+        arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
 
 
 def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None) -> Log:
@@ -68,6 +85,13 @@ def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None
     wanted, dropped, notes = rows_wanted(table.header, table.columns, table.rows, choices)
     dropped = {"more cells than the header": table.overlong} | dropped
     table = table if wanted.all() else table.only(wanted)
+    settled = {table.header[place] for place in filtered_places(table.header, choices)}
+    settled |= set(choices.columns.values())
+    from_events = None
+    if events := event_column(table):
+        rows_before = table.rows
+        table, choices, from_events = as_calls(table, events, choices)
+        dropped["an event other than a call's joining the queue"] = rows_before - table.rows
     layouts = LogLayouts(table, choices)
     timing = read_timing(table, layouts, choices)
     timeline, visits = timing.layout.timeline, timing.visits()
@@ -80,6 +104,12 @@ def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None
         columns["outcome"] = labels.column
     columns = label_columns(table, layouts, columns, visits, choices, notes) | columns
     check_names(table, columns)
+    unused = [c for c in table.columns.values() if c not in columns.values()]
+    categories = [
+        c
+        for c in (*unused, *filter(None, [columns.get("class")]))
+        if c.has_few_words and c.name not in settled
+    ]
 
     class_names, class_index = _names_in(columns.get("class"), [_SINGLE_CLASS], table.rows)
     pool_names, pool = _names_in(columns.get("pool"), [], table.rows)
@@ -95,14 +125,18 @@ def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None
         visits, labels, rows = legs.merge(_without_ringing(visits, labels, columns), labels)
         class_index, pool = class_index[legs.first_row(class_index >= 0)], pool[rows]
         shift, joined, columns["id"] = shift[rows], joined[rows], legs.column
+        categories = [c.only(rows) for c in categories if legs.is_shared(c)]
         dropped["merged into another leg of the same call"] = table.rows - len(rows)
         notes.append(
             f"Rows that share a {legs.column} and follow on each other count as one customer, who "
             f"waited until the first answered leg. To count each row, give --id-column {NONE}."
         )
+    elif "id" not in choices.columns:
+        check_rows_apart(unused, visits, timing.slack)
     needs = unmet_needs(timing)
     if needs and not (legs and (visits.until_start > 0).any() and (visits.service > 0).any()):
-        raise missing_columns(table, columns, needs, choices)
+        raise missing_columns(table, columns, needs, choices, timing.why_no_wait)
+    check_all_queued(categories, visits.shows_service)
 
     # A footer or a row of totals must not sway how the outcomes are read.
     timed, outcome = np.isfinite(visits.arrival), np.full(len(class_index), Verdict.UNKNOWN)
@@ -150,14 +184,16 @@ def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None
         wait=wait[rows],
         abandoned=abandoned[rows],
         service=np.nan_to_num(service[rows]),
+        delay=np.zeros(len(rows)),
         unit=timing.units.result,
         has_clock=timeline.has_clock,
         has_calendar=timeline.has_calendar,
-        columns={role: column.name for role, column in columns.items()},
+        columns=from_events or {role: column.name for role, column in columns.items()},
         dropped={reason: count for reason, count in dropped.items() if count},
         notes=notes,
     )
-    return replace(log, notes=notes + _on_repeats(log))
+    doubts = _on_repeats(log) + _on_strangers(log, categories, rows)
+    return replace(log, notes=notes + doubts, doubts=doubts)
 
 
 def _names_in(column: Column | None, default: list[str], rows: int) -> tuple[list[str], Indices]:
@@ -266,14 +302,34 @@ def _on_times(timing: Timing) -> list[str]:
 
 
 def _on_repeats(log: Log) -> list[str]:
-    alike = [np.diff(part) == 0 for part in (log.arrival, log.class_index, log.wait, log.service)]
-    repeats = int((np.all(alike, axis=0) & (log.service[1:] > 0)).sum())
-    if repeats <= _CHANCE_REPEATS * len(log.class_index):
+    """Two services that are equally long and end together are likely one, recorded twice."""
+    served = log.only(log.service > 0)
+    step = recording_step(served.service) * log.clock_scale
+    end = served.arrival + (served.wait + served.service) * log.clock_scale
+    order = np.lexsort((end, served.service))
+    equal, gaps = np.diff(served.service[order]) == 0, np.diff(end[order])
+    near = 2.5 * min(step, 1) if log.has_clock else 0
+    # As many again would end a little further apart by chance.
+    by_chance = (equal & (gaps > near) & (gaps <= 2 * near + step)).sum()
+    repeats = int((equal & (gaps <= near)).sum())
+    if repeats <= _CHANCE_REPEATS * len(log.wait) + 2 * by_chance:
         return []
     return [
-        f"{repeats:,} rows repeat another's class and times, and count as customers. If the "
-        "export holds rows twice, remove them: they inflate the rates and the servers."
+        f"{repeats:,} rows repeat another's times, and count as customers, which inflates the "
+        "rates and the servers. If they are legs of one call, name the column that they share "
+        "with --id-column. If the export holds rows twice, remove them."
     ]
+
+
+def _on_strangers(log: Log, columns: list[Column], rows: Indices) -> list[str]:
+    times = log.arrival, np.nan_to_num(log.wait) * log.clock_scale
+    return [
+        f"Rows with {shown(column.texts[code])} in column {column} do not wait even when others "
+        "are queueing, so they may not belong to this queue. See --drop and --pool-column."
+        for column in columns
+        if not log.pool_names and column.name != log.columns.get("class")
+        for code in never_queue(column.codes[rows].astype(np.intp), *times, ~log.abandoned)
+    ][:3]
 
 
 def unreadable_rows(log: Log) -> int:

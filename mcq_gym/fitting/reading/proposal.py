@@ -14,8 +14,6 @@ from mcq_gym.fitting.reading.timeline import Timeline
 from mcq_gym.numeric import Flags, Floats
 
 _NEEDS = {"arrival": ("arrival",), "wait": ("wait", "start"), "service": ("service", "end")}
-_PLACEHOLDER = "NAME"
-_MOST_LABELS = 30  # more different words than this are names or remarks, and not classes
 _COLUMNS_TRIED = 50
 _MOSTLY = 0.9
 _MORNING = 6 * 3_600  # a median above this is a time of day, and the arrival is usually the first
@@ -26,36 +24,40 @@ def possible_classes(table: LogTable, taken: set[int]) -> list[Column]:
     return [
         c
         for c in table.sample
-        if c.name and c.place not in taken and c.cell_type is CellType.WORD
-        if 1 < len(c.examples) <= min(_MOST_LABELS, len(c.codes) / 5)
+        if c.name and c.place not in taken and c.has_few_words
+        if len(c.examples) <= len(c.codes) / 5
         if c.where(is_blank).mean() < 1 - _MOSTLY
     ]
 
 
 def missing_columns(
-    table: LogTable, chosen: Mapping[str, Column], needs: list[str], choices: ReadOptions
+    table: LogTable,
+    chosen: Mapping[str, Column],
+    needs: list[str],
+    choices: ReadOptions,
+    cause: str = "",
 ) -> OpenQuestion:
     """Names every need at once, and guesses a column for each from what the columns hold."""
     known = {role: table.sample[column.place] for role, column in chosen.items()}
     guesses = {r: c for r, c in _guess(table, known, needs).items() if r not in choices.columns}
     flags = [(f"{role}-column", column.name) for role, column in guesses.items()]
     unmet = [need for need in needs if not guesses.keys() & _NEEDS[need]]
-    flags += [(f"{need}-column", _PLACEHOLDER) for need in unmet]
     lines = [
         f"the {' or '.join(_NEEDS[need])} column is missing. Name it with "
         f"{' or '.join(f'--{role}-column' for role in _NEEDS[need])}."
         for need in needs
     ]
     lines[1:] = [line[0].upper() + line[1:] for line in lines[1:]]
+    lines += [cause] * bool(cause)
     if chosen:
         lines.append(f"Chosen so far: {_assignments(chosen)}.")
     listed = printable(", ".join(filter(None, table.header)))
     lines.append(f"The columns are: {listed[:600]}{'...' if listed[600:] else '.'}")
-    if guesses:
+    if guesses and not unmet:
         lines.append(f"By what they hold, these may be right: {_assignments(guesses)}.")
     if unmet:
         lines.append(f"No column looks like the {' or the '.join(unmet)}, which a fit needs.")
-    return OpenQuestion("\n".join(lines), flags, complete=not unmet)
+    return OpenQuestion("\n".join(lines), () if unmet else flags)
 
 
 def _assignments(columns: Mapping[str, Column]) -> str:

@@ -37,7 +37,7 @@ class Recorded:
 
     Attributes:
         to_start, to_left, to_end: From the arrival to the times in those columns.
-        wait, service, total, abandon_wait: The columns of lengths.
+        wait, service, total, abandon_wait, wrap_up, hold: The columns of lengths.
         step: The precision of the coarsest of the arrivals, waits and services.
         length_step: The same for the waits and services alone.
         slack: How far two readings of one length may differ through rounding and unlike clocks.
@@ -51,6 +51,8 @@ class Recorded:
     service: Floats
     total: Floats
     abandon_wait: Floats
+    wrap_up: Floats
+    hold: Floats
     step: float
     length_step: float
     slack: float
@@ -87,6 +89,8 @@ class Recorded:
             service=lengths.get("service", absent),
             total=lengths.get("total", absent),
             abandon_wait=lengths.get("abandon-wait", absent),
+            wrap_up=lengths.get("wrap-up", absent),
+            hold=lengths.get("hold", absent),
             step=max(steps),
             length_step=max(steps[1:] or steps),
             slack=1.5 * max(steps) + SKEW * timeline.has_clock,

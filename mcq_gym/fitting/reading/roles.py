@@ -7,7 +7,6 @@ from mcq_gym.fitting.reading.cells import CellType, Column, is_blank
 from mcq_gym.fitting.reading.choices import NONE, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.filters import is_direction
 from mcq_gym.fitting.reading.layout import LogLayouts
-from mcq_gym.fitting.reading.legs import may_join_legs
 from mcq_gym.fitting.reading.proposal import missing_columns, possible_classes
 from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.fitting.reading.timing import Timing, Visits
@@ -22,7 +21,7 @@ def read_timing(table: LogTable, layouts: LogLayouts, choices: ReadOptions) -> T
     first = next(others, None)
     complete = first and first.gives_wait and first.gives_service
     # Legs of one call may give between them what no column does.
-    if first and (complete or any(map(may_join_legs, layouts.named["id"]))):
+    if first and (complete or any(c.repeats_like_ids for c in layouts.named["id"])):
         return Timing.best_of(first, others, choices)
     chosen = first.columns if first else {}
     labels = ("class", "outcome")
@@ -40,7 +39,10 @@ def read_timing(table: LogTable, layouts: LogLayouts, choices: ReadOptions) -> T
 
 
 def unmet_needs(timing: Timing) -> list[str]:
-    met = {"wait": timing.layout.gives_wait, "service": timing.layout.gives_service}
+    met = {
+        "wait": timing.layout.gives_wait and not timing.why_no_wait,
+        "service": timing.layout.gives_service,
+    }
     return [need for need in met if not met[need]]
 
 

@@ -17,13 +17,12 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from mcq_gym.errors import InputError, shown
 from mcq_gym.files import PathLike, decode_with_note, read_bytes
-from mcq_gym.fitting.reading.cells import CellType, Column
+from mcq_gym.fitting.reading.cells import CellType, Column, type_of
 from mcq_gym.fitting.reading.choices import ReadOptions
 from mcq_gym.fitting.reading.columns import count_known, given_places, is_of_interest, split_unit
 from mcq_gym.fitting.reading.filters import (
     filtered_places,
     is_direction,
-    outbound_words,
     parts_numbered,
 )
 from mcq_gym.numeric import Flags
@@ -36,6 +35,10 @@ _ROWS_SAMPLED = 1_000
 _MAX_COLUMNS = 2_000
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PADDING = re.compile(rb'(?<!\0)\0+(?=[,;|\t"\r\n]|$)')  # of cells with a fixed width
+# Asterisk's own queue_log has no header, and a line has as many fields as its event needs.
+_ASTERISK_HEADER = b"time|callid|queue|agent|event\n"
+_ASTERISK_LINE = re.compile(rb"\s*\d[^|\n]*(?:\|[^|\n]*){3}\|[A-Z]+\|")
+_ASTERISK_DATA = re.compile(rb"^((?:[^|\n]*\|){4}[^|\n]*).*", re.MULTILINE)
 
 Row = Sequence[object]
 
@@ -78,6 +81,8 @@ def read_content(raw: bytes, choices: ReadOptions) -> LogTable:
     raw = text.encode(errors="replace")
     del text
     _check_length(raw.count(b"\n") - raw.count(b"\n\n") - _ROWS_SEARCHED)  # before the slow part
+    if _ASTERISK_LINE.match(raw) and b"|ENTERQUEUE|" in raw:
+        raw = _ASTERISK_HEADER + _ASTERISK_DATA.sub(rb"\1", raw)
     mark, table = _read_best({mark: _delimited_rows(raw, mark) for mark in ",\t;|"}, choices)
     return replace(table, comma_separated=mark == ",", notes=(note,) if note else ())
 
@@ -134,8 +139,9 @@ def _needed(header: list[str], sample: list[Column], choices: ReadOptions) -> li
         if c.place in named
         or is_of_interest(c.name)
         or c.cell_type is CellType.DATE
+        or c.has_few_words
+        or c.may_group_rows
         or is_direction(c)
-        or outbound_words(c)
         or parts_numbered(c)
     ]
 
@@ -240,6 +246,8 @@ def _read_rows(header: list[str], rows: Iterator[Row], choices: ReadOptions) -> 
         Column.of(name, place, (_text(row[place]) if place < len(row) else "" for row in top))
         for place, name in enumerate(named[:_MAX_COLUMNS])
     ]
+    if not choices.names("arrival"):
+        _check_header(header, sample)
     gathered: list[tuple[int, dict[object, int], array[int]]] = [
         (place, {}, array("i")) for place in _needed(header, sample, choices)
     ]
@@ -261,6 +269,19 @@ def _read_rows(header: list[str], rows: Iterator[Row], choices: ReadOptions) -> 
         for place, seen, codes in gathered
     }
     return LogTable(header, columns, sample, count, overlong)
+
+
+def _check_header(header: list[str], sample: list[Column]) -> None:
+    """A header has words above its columns of times and numbers, and a row of data has not."""
+    numbered = any(header[:3] == [str(first + n) for n in range(3)] for first in (0, 1))
+    typed = [c for c in sample if c.cell_type not in (CellType.WORD, CellType.EMPTY)]
+    data = [header[c.place] for c in typed if type_of(header[c.place]) is not CellType.WORD]
+    if len(data) * 2 > sum(bool(header[c.place]) for c in typed) and not numbered:
+        raise InputError(
+            f"the file has no header row: where the columns' names should be, it has data such as "
+            f"{shown(max(data, key=len))}. Add a first row that names each column, such as "
+            "arrival, start, end and outcome."
+        )
 
 
 def _check_length(rows: int) -> None:

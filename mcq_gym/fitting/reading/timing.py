@@ -1,5 +1,7 @@
 """Each row's wait and service time, from the reading of the columns that the log bears out."""
 
+import itertools
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -17,7 +19,7 @@ from mcq_gym.model.clock import SECONDS_IN
 from mcq_gym.numeric import Flags, Floats
 
 _LONGEST_RINGING = 30  # seconds between leaving the queue and being answered
-_NEARLY_ALL = 0.9
+_NEARLY_ALL, _HARDLY_ANY = 0.9, 0.01
 _SMALL_DIFFERENCE = 0.05  # of the mean, which is not worth stopping for
 # Rounding gives some leavers a service of one step. Then those of a step or less outnumber those
 # of exactly none by this much.
@@ -61,6 +63,7 @@ class Timing:
 
     Attributes:
         confirmed: The roles whose lengths were found to match the times.
+        why_no_wait: Set if the columns seem to give the wait, and a check shows that they do not.
         notes: What was assumed.
     """
 
@@ -78,6 +81,8 @@ class Timing:
         sample = sample.stamped_at(self._stamp) if self._stamp else sample
         self._check_service(sample)
         self._check_total(sample)
+        self.why_no_wait = self._why_no_wait(sample)
+        self._add_other_work(sample)
 
     @classmethod
     def best_of(
@@ -205,6 +210,59 @@ class Timing:
         if not holds:
             self._distrusted.add("total")
 
+    def _why_no_wait(self, r: Recorded) -> str:
+        """A wait that is the difference of two columns is unknown if they hold the same thing."""
+        columns = self.layout.columns
+        if "wait" in columns or self._choices.names("start") or not self.layout.gives_wait:
+            return ""
+        if "start" in columns:
+            same = np.isfinite(r.to_start).any() and not (r.to_start > 0).any()
+            return f"{columns['start']} always equals {columns['arrival']}." * bool(same)
+        stay = columns.get("end") or columns["total"]
+        if "end" not in columns and evidence.is_running_sum(r.total, r.service, r.length_step):
+            return f"{stay} is a running sum of {columns['service']}, and not one customer's stay."
+        rest = (first_known(r.to_end, r.total) - r.service)[r.service > 0]
+        rest, slack = rest[np.isfinite(rest)], r.slack if "end" in columns else r.length_step
+        if rest.size and (np.abs(rest - np.median(rest)) > slack).mean() < _HARDLY_ANY:
+            return (
+                f"{columns['service']} and {stay} both give the whole stay, so nothing shows how "
+                "much of it was waiting."
+            )
+        return ""
+
+    def _add_other_work(self, r: Recorded) -> None:
+        """Work after a call and time on hold are service, unless the service has them already.
+
+        The handovers decide. Where they cannot, only a "handle time" has the work after the call.
+        """
+        columns = self.layout.columns
+        extras = {"wrap-up": np.nan_to_num(r.wrap_up), "hold": np.nan_to_num(r.hold)}
+        roles = [role for role, values in extras.items() if (values > 0).any()]
+        self._distrusted |= extras.keys() - roles
+        if not roles:
+            return
+        wait, service = r.best_lengths()
+        scores = {
+            added: evidence.handovers(
+                r.arrival, wait, service + (service > 0) * sum(extras[a] for a in added), r.step
+            )
+            for count in range(len(roles) + 1)
+            for added in itertools.combinations(roles, count)
+        }
+        added = max(scores, key=scores.__getitem__)
+        if not (is_clear := scores[added] >= evidence.CLEAR_HANDOVERS):
+            handling = "service" in columns and re.search(
+                "handl|aht", words(columns["service"].name)
+            )
+            added = () if handling else ("wrap-up",)
+        for role in roles:
+            if role in added or self._choices.names(role):
+                self.notes.append(f"{columns[role]} keeps a server busy, so it counts as service.")
+                continue
+            self._distrusted.add(role)
+            if not is_clear:
+                self.notes.append(f"{columns[role]} was taken to be part of the service already.")
+
     def visits(self) -> Visits:
         layout = self.layout
         lengths = {role: v for role, v in layout.lengths.items() if role not in self._distrusted}
@@ -234,7 +292,7 @@ class Timing:
             until_start=wait,
             until_left=first_known(np.where(r.abandon_wait > 0, r.abandon_wait, r.wait), gone),
             until_gone=gone,
-            service=service,
+            service=service + (service > 0) * (np.fmax(r.wrap_up, 0) + np.fmax(r.hold, 0)),
             started=started,
             serviced=(direct > 0) | (inferred & (service > noise)),
         )

@@ -17,9 +17,12 @@ from mcq_gym.model.clock import SECONDS_IN
 
 # Units differ by a factor of 24 or more, so within this one two readings are of the same size.
 _SAME_SIZE = 4
+_USUAL_SERVICES = 2, 4 * 3_600  # seconds: any other median needs more than a guess
 # Of the correlation in `crowding`: what another unit needs to cast doubt on seconds, and its lead.
 _CROWDING, _CROWDING_LEAD = 0.4, 0.25
 _USUAL_WAIT = 0.3  # in mean services; it only orders the suggestions
+
+_SAME_UNIT = {"abandon-wait": "wait"} | dict.fromkeys(("total", "wrap-up", "hold"), "service")
 
 _Trial = tuple[Mapping[str, str], Recorded]
 
@@ -66,10 +69,10 @@ def find_units(layout: LogLayout, choices: ReadOptions) -> Units:
         _settle(layout, known, {r: possible[r] for r in unknown}) if unknown else ({}, [])
     )
     units = known | found
-    for role, like in (("total", "service"), ("abandon-wait", "wait")):
+    for role, like in _SAME_UNIT.items():
         if possible.get(role) and role not in units:
             units[role] = units.get(like, "seconds")
-            if role == "abandon-wait":
+            if role != "total":
                 notes.append(f"{columns[role]} names no unit, and was read as {units[role]}.")
     evident = found.get("service") or found.get("wait")
     if evident not in ("minutes", "hours"):
@@ -135,6 +138,11 @@ def _identities(r: Recorded) -> int:
     return sum(evidence.agree(*pair, r.slack) is True for pair in pairs)
 
 
+def _median_service(r: Recorded) -> float:
+    service = r.best_lengths()[1]
+    return float(np.median(service[service > 0])) if (service > 0).any() else 0.0
+
+
 def _check_seconds(
     layout: LogLayout, trials: list[_Trial], roles: list[str], others: set[str]
 ) -> None:
@@ -146,7 +154,8 @@ def _check_seconds(
     def oddness(trial: _Trial) -> float:
         size = evidence.ratio(*trial[1].best_lengths()) / _USUAL_WAIT
         mixed = len({trial[0][role] for role in roles}) > 1
-        exotic = any(trial[0][role] not in ("seconds", "minutes") for role in roles)
+        exotic = any(trial[0][role] in ("hours", "days") for role in roles)
+        exotic |= not _USUAL_SERVICES[0] <= _median_service(trial[1]) <= _USUAL_SERVICES[1]
         return (abs(math.log10(size)) if size > 0 else 0) + mixed + exotic - 2 * crowding(trial)
 
     columns = layout.columns
@@ -168,7 +177,15 @@ def _check_seconds(
     elif crowding(likeliest) >= max(_CROWDING, crowding(in_seconds) + _CROWDING_LEAD):
         cause = (
             f"no unit is given for {names}. In seconds, who waited has little to do with how busy "
-            "the servers were, and in another unit it has. Give --unit seconds, minutes or hours"
+            "the servers were, and in another unit it has. Give --unit milliseconds, seconds, "
+            "minutes or hours"
+        )
+    elif crowding(likeliest) > crowding(in_seconds) and (
+        (usual := _median_service(in_seconds[1])) > _USUAL_SERVICES[1]
+    ):
+        cause = (
+            f"no unit is given for {names}. In seconds, half the services would last over "
+            f"{usual / 3_600:,.0f} hours. Give --unit milliseconds, or seconds if they do"
         )
     else:
         return
