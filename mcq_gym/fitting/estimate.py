@@ -105,8 +105,8 @@ def _staffed(
     if options.servers:
         return system.with_servers(system.schedule.servers.astype(np.intp)), "given"
     if options.roster:
-        staff = options.roster.by_period(system.schedule, system.log, notes)
-        return system.with_servers(staff.astype(np.intp)), "roster"
+        on_duty = options.roster.by_period(system.schedule, system.log, notes)
+        return system.with_servers(on_duty.astype(np.intp)), "roster"
     if not system.log.wait.any():
         notes.append("Nobody waited, so there may be more servers than were ever busy at once.")
     system = system.with_room_for_the_load(notes)

@@ -80,7 +80,9 @@ def count_by_period(agent: Agent, seeds: Seeds, window: Window, workers: Workers
 
 def _run(agent: Agent, seed: int, window: Window, report: Report) -> Floats:
     scenario = agent.scenario
-    starts = np.random.SeedSequence(seed).generate_state(window.repeats, np.uint64)
+    starts = (
+        np.random.SeedSequence(seed).generate_state(window.repeats, np.uint64).astype(np.uint64)
+    )
     end = window.horizon + _overrun(scenario, window)
     total = np.zeros((len(PeriodCounts._fields), scenario.periods, len(scenario.classes)))
     simulation, batches = None, np.array_split(starts, math.ceil(len(starts) / _DAYS_AT_ONCE))
@@ -106,9 +108,9 @@ def _overrun(scenario: Scenario, window: Window) -> float:
 
 
 def _counted(journals: list[Customers], scenario: Scenario, window: Window, end: float) -> Floats:
-    arrived, left, served, classes = (
+    arrived, wait_from, left, served, classes = (
         np.concatenate([journal[name] for journal in journals])
-        for name in ("arrived", "left", "served", "kind")
+        for name in ("arrived", "wait_from", "left", "served", "kind")
     )
     waiting = np.isnan(left)
     left = np.where(waiting, end, left)
@@ -118,7 +120,7 @@ def _counted(journals: list[Customers], scenario: Scenario, window: Window, end:
     # One who still waits at the end, with time to spare, is neither on time nor late.
     timed = np.isfinite(due) & ~(waiting & (left <= due))
     served = served.astype(bool)
-    values = None, timed, served & (left <= due), ~(served | waiting), left - arrived
+    values = None, timed, served & (left <= due), ~(served | waiting), left - wait_from
 
     cells = scenario.periods * len(scenario.classes)
     period = (arrived / (scenario.period or math.inf)).astype(np.intp) % scenario.periods

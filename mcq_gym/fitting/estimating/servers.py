@@ -90,6 +90,6 @@ def _mean_count(
     """By slot, the weighted mean of `busy` or else `peak`, and whether it is the mean."""
     weight = np.bincount(slot, weights, len(peak))
     mean = np.divide(np.bincount(slot, weights * busy, len(peak)), weight, peak, where=weight > 0)
-    nearest = np.round(mean)
+    nearest = mean.round().astype(float)
     known = weights @ (busy == nearest[slot]) >= _STEADY * weights.sum()
     return nearest if known else mean + _UNSURE, weight > 0

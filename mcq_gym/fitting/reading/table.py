@@ -93,7 +93,8 @@ def read_frame(frame: object, choices: ReadOptions) -> LogTable:
     if not isinstance(frame, pandas.DataFrame):
         raise InputError(f"a log is a path or a pandas DataFrame, got {type(frame).__name__}.")
     _check_length(len(frame))
-    header, levels = _frame_header(frame.columns, choices), []
+    header = _frame_header(frame.columns, choices)
+    levels: list[pandas.Series] = []
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
         numbers_rows = name is None and pandas.api.types.is_integer_dtype(values)
