@@ -21,7 +21,7 @@ def train_command(
     ] = "full",
     jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all.")] = None,
 ) -> None:
-    """Train a policy that is at least as good as the best simple rule.
+    """Train a policy that is at least as good as the tuned rule.
 
     It imitates `tuned`, then improves by policy iteration and direct search, on simulated
     customers. The same command resumes a run that was stopped.

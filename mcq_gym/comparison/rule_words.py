@@ -5,6 +5,7 @@ import itertools
 from mcq_gym.agents.base import Agent
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.policies.factory import RULES
+from mcq_gym.policies.tuning.wording import tie_words
 from mcq_gym.reporting.units import moment
 from mcq_gym.theory.fluid.optimum import solve
 
@@ -33,6 +34,7 @@ def in_words(agent: Agent, typed: str | None) -> str | None:
     """`typed` is how the user asked for it. Only a fixed order is known without that."""
     scenario, rule = agent.scenario, (typed or "").partition(":")[0]
     names, key = scenario.class_names, getattr(agent, "key", None) or (None,)
+    ties = ""
     if orders := fixed_orders(agent):
         choice = f"the first class that is waiting, in this order: {_orders_text(scenario, orders)}"
     elif key[0] == "skills":
@@ -44,13 +46,16 @@ def in_words(agent: Agent, typed: str | None) -> str | None:
         if rule == "target" and not scenario.cycle:
             planned = zip(scenario.skill_names, solve(scenario).by_skill, strict=True)
             choice += f" ({', '.join(f'{name} {busy:,.1f}' for name, busy in planned)})"
+        classes = scenario.skills.kind.tolist()
+        scored = [s for s, c in enumerate(classes) if c not in leading and not scenario.urgent[c]]
+        ties = f" A{tie_words(rule, scenario, scored)[1:]}." * (len(scored) > 1)
     else:
         return RULES.get(rule)
     urgent = [c.name for c in scenario.classes if c.urgent]
     first = f"{', then '.join(urgent)}, and otherwise " if urgent else ""
     to_fastest = orders or rule in ("fcfs", "longest-queue", "hybrid")
     routing = " Each goes to the fastest free pool." * bool(to_fastest and len(scenario.pools) > 1)
-    return f"A free server takes {first}{choice}.{routing}"
+    return f"A free server takes {first}{choice}.{routing}{ties}"
 
 
 def _orders_text(scenario: Scenario, orders: list[tuple[int, ...]]) -> str:

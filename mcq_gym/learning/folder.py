@@ -18,7 +18,7 @@ from sb3_contrib import MaskablePPO
 from mcq_gym.agents.network import Network
 from mcq_gym.errors import InputError, printable
 from mcq_gym.files import atomic_path, strict_json, write_text
-from mcq_gym.learning.plan import Plan
+from mcq_gym.learning.plan import TrainingPlan
 from mcq_gym.learning.progress import Point, Progress, TrainingResult
 from mcq_gym.model.scenario import bare_system
 from mcq_gym.policies.policy_file import POLICY_NAME, PolicyHeader, toml_if_possible, write_policy
@@ -37,7 +37,7 @@ _ELSEWHERE = "Choose another folder."
 
 
 class RunFolder:
-    def __init__(self, path: Path, plan: Plan) -> None:
+    def __init__(self, path: Path, plan: TrainingPlan) -> None:
         self.path, self._plan = path, plan
         self._toml = toml_if_possible(plan.scenario)
         self._settings = {

@@ -29,16 +29,16 @@ _ITERATIONS = 150  # of L-BFGS, after which hardly a choice still changes
 _TOLERATED_ERRORS = 0, 0.005, 1  # the share of wrong choices that ends a copy at each depth
 
 
-class Choices(NamedTuple):
+class ChoiceSample(NamedTuple):
     """Observations and masks by row, and the choices per unit time that the run offered."""
 
     observations: Singles
     masks: Flags
     rate: float
 
-    def joined(self, more: "Choices") -> "Choices":
+    def joined(self, more: "ChoiceSample") -> "ChoiceSample":
         observations = np.concatenate([self.observations, more.observations])
-        return Choices(observations, np.concatenate([self.masks, more.masks]), self.rate)
+        return ChoiceSample(observations, np.concatenate([self.masks, more.masks]), self.rate)
 
 
 class Lessons(NamedTuple):
@@ -55,7 +55,7 @@ class Lessons(NamedTuple):
 
 def sample_choices(
     agent: Agent, layout: Layout, trial: Window, events: float, random: np.random.Generator
-) -> Choices:
+) -> ChoiceSample:
     """Follow `agent` for about `events`, and at even times record a burst of choices.
 
     Within a burst some actions are random, to show the states beside its path.
@@ -81,7 +81,7 @@ def sample_choices(
                 simulation.step(strayed(own, allowed, _STRAY, random), rows)
         watched += float((simulation.times() - start).sum())
     sample = np.concatenate(observations)
-    return Choices(sample, np.concatenate(masks), len(sample) / watched if watched else 0.0)
+    return ChoiceSample(sample, np.concatenate(masks), len(sample) / watched if watched else 0.0)
 
 
 def strayed(actions: Indices, masks: Flags, share: float, random: np.random.Generator) -> Indices:
@@ -91,7 +91,7 @@ def strayed(actions: Indices, masks: Flags, share: float, random: np.random.Gene
     return actions
 
 
-def untrained(layout: Layout, choices: Choices, random: np.random.Generator) -> Network:
+def untrained(layout: Layout, choices: ChoiceSample, random: np.random.Generator) -> Network:
     """Every score is 0, and the hidden units are random cuts through the sampled states."""
     actions, own = own_features(layout).shape
     offsets = _OFFSET / layout.scales
@@ -128,7 +128,7 @@ def wait_entries(layout: Layout) -> Flags:
     return np.isin(np.arange(layout.size), layout.columns(Quantity.WAIT))
 
 
-def imitation(start: Network, rule: Agent, choices: Choices, layout: Layout) -> Network:
+def imitation(start: Network, rule: Agent, choices: ChoiceSample, layout: Layout) -> Network:
     """A network that chooses as `rule` does, with as few kinds of weight as that takes.
 
     The biases alone can copy a fixed order, and then hold in states that the sample lacks.

@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from mcq_gym.errors import one_of, whole_number
+from mcq_gym.errors import InputError, one_of, whole_number
+from mcq_gym.measurement.settling import unseen_classes
 from mcq_gym.measurement.windows import Window, event_rate
 from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario
+from mcq_gym.policies.tuning.budget import EVENTS, events_to_rank
+from mcq_gym.policies.tuning.tuned import shipped_tuned
 
 DEFAULT_STEPS = 3_000_000
 MAX_STEPS = 10**10
@@ -29,7 +32,7 @@ _CHEAP_OBSERVATION = 40  # a network over more numbers than this costs more than
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrainingPlan:
     """A run's settings, and the sizes that follow from them."""
 
     scenario: Scenario
@@ -41,6 +44,12 @@ class Plan:
     def __post_init__(self) -> None:
         steps = whole_number("steps", self.steps, at_least=1, at_most=MAX_STEPS)
         one_of("observe", self.observe, ("full", "servers"))
+        if self.scenario.preemption:
+            raise InputError(
+                "train's network chooses one start at a time and never interrupts, so it cannot "
+                "use preemption = true. Use --policy tuned, or train a stock learner with: python "
+                "training/stock.py SCENARIO --algorithm PPO --control priority"
+            )
         self.__dict__.update(seed=whole_number("seed", self.seed), steps=steps)
 
     @cached_property
@@ -101,11 +110,15 @@ class Plan:
         events = 3 * self.validation.events(self.scenario)
         return self._window(events, 1.5 * events)
 
-    @property
+    @cached_property
     def settles(self) -> bool:
-        """Whether the confirmation's runs are long enough to be believed."""
-        fair = Window.of_about(1, self.scenario)
-        return self.confirmation.horizon >= fair.horizon / (1 if self.scenario.cycle else 4)
+        """Whether the budget can rank the plain rules, and pays for runs that can be believed."""
+        scenario, window = self.scenario, self.confirmation
+        searched = not shipped_tuned(scenario, self.observe)
+        if searched and (self.tuning_events or EVENTS) < events_to_rank(scenario):
+            return False
+        fair = Window.of_about(1, scenario).horizon / (1 if scenario.cycle else 4)
+        return window.horizon >= fair and not unseen_classes(scenario, window, self.validation_runs)
 
     def _window(self, events: float, most: float) -> Window:
         """A fair run of about `events`, which is cut short if one start takes more than `most`."""

@@ -85,8 +85,9 @@ class TrainingResult:
     def __str__(self) -> str:
         if not self.settled:
             verdict = (
-                "Nothing improved that can be shown: on a system of this size, the budget pays "
-                "only for runs too short to settle. Raise --steps, or train on a smaller system."
+                "Nothing improved that can be shown: the budget is too small for this system, as "
+                "it pays only for runs too short to rank policies. Raise --steps, or train on a "
+                "smaller system."
             )
         elif self.cost is None:
             verdict = "Nothing to learn: no choice arose, or none has a cost."

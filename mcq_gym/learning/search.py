@@ -15,8 +15,8 @@ import itertools
 import numpy as np
 
 from mcq_gym.agents.network import Network, NetworkAgent, own_features
-from mcq_gym.learning.imitation import Choices, useless_entries
-from mcq_gym.learning.plan import GROUPS, PAIRS, Plan
+from mcq_gym.learning.imitation import ChoiceSample, useless_entries
+from mcq_gym.learning.plan import GROUPS, PAIRS, TrainingPlan
 from mcq_gym.measurement.harness import group_costs
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.layout import Layout, Quantity
@@ -45,7 +45,7 @@ def with_last_layer(network: Network, layer: Floats) -> Network:
     return network._replace(bias=bias[:, 0], own_weight=own_weight, out_weight=out_weight)
 
 
-def directions_for(network: Network, choices: Choices, layout: Layout) -> Floats:
+def directions_for(network: Network, choices: ChoiceSample, layout: Layout) -> Floats:
     """For each action, a matrix that turns white noise into a change of its row.
 
     Queue, wait and their logarithms nearly repeat each other, so noise on the weights themselves
@@ -69,7 +69,7 @@ def directions_for(network: Network, choices: Choices, layout: Layout) -> Floats
     return matrices
 
 
-def bursts(network: Network, choices: Choices, layout: Layout) -> list[Network]:
+def bursts(network: Network, choices: ChoiceSample, layout: Layout) -> list[Network]:
     """Variants that let one class j pile up, and then clear it. No small change leads to these.
 
     Class j goes first while Q_j / pile + Σ Q_i / q_i ≥ 1, summed over the other classes, and last
@@ -77,24 +77,24 @@ def bursts(network: Network, choices: Choices, layout: Layout) -> list[Network]:
     only where a holding cost flattens, so that a long queue now and then beats a steady one.
     """
     scenario, queues = layout.scenario, layout.columns(Quantity.QUEUE)
-    kinds = np.flatnonzero(~scenario.urgent & scenario.arrival_rates.any(axis=0))
-    can_pay = any(flattens(scenario, kind) for kind in range(len(scenario.classes)))
-    if len(kinds) < 2 or not (can_pay and layout.sees_queues):
+    class_indices = np.flatnonzero(~scenario.urgent & scenario.arrival_rates.any(axis=0))
+    can_pay = any(flattens(scenario, class_index) for class_index in range(len(scenario.classes)))
+    if len(class_indices) < 2 or not (can_pay and layout.sees_queues):
         return []
-    patiences = [scenario.classes[kind].patience for kind in kinds.tolist()]
+    patiences = [scenario.classes[class_index].patience for class_index in class_indices.tolist()]
     medians = [np.inf if each is None else float(each.inverse_survival(0.5)) for each in patiences]
     # It must outweigh the network's own scores within a tenth of the way to the threshold.
     force = 10 * (1 + np.ptp(network.scores(choices.observations, layout), axis=1).mean())
     variants = []
-    for kind in kinds[np.argsort(medians)[::-1][:_BURST_CLASSES]]:
+    for class_index in class_indices[np.argsort(medians)[::-1][:_BURST_CLASSES]]:
         lifted = np.zeros(layout.actions, np.float32)
-        lifted[np.flatnonzero(scenario.skills.kind == kind)] = force
+        lifted[np.flatnonzero(scenario.skills.kind == class_index)] = force
         lowered = lifted + force * (np.arange(layout.actions) == layout.hold)
         for pile, others in itertools.product(_PILES, _OTHERS_QUEUES):
             unit = np.zeros(2 * layout.size, np.float32)
-            unit[queues[kinds]] = 1 / others
-            unit[queues[kind]] = layout.scales[queues[kind]] / (
-                pile * scenario.loads[:, kind].mean()
+            unit[queues[class_indices]] = 1 / others
+            unit[queues[class_index]] = layout.scales[queues[class_index]] / (
+                pile * scenario.loads[:, class_index].mean()
             )
             variants.append(
                 network._replace(
@@ -113,7 +113,9 @@ class Search:
     Scores have no scale, so the trials keep one size and the centre grows or shrinks instead.
     """
 
-    def __init__(self, plan: Plan, start: Network, choices: Choices, workers: Workers) -> None:
+    def __init__(
+        self, plan: TrainingPlan, start: Network, choices: ChoiceSample, workers: Workers
+    ) -> None:
         self._plan, self._start, self._workers = plan, start, workers
         self._directions = directions_for(start, choices, plan.layout)
         self.centre = self.average = last_layer(start)
@@ -155,4 +157,5 @@ class Search:
             ]
             for group in groups
         ]
-        return np.minimum(group_costs(agents, seeds, plan.search, self._workers), _WORST_COST)
+        costs = group_costs(agents, seeds, plan.search, self._workers, long_run=True)
+        return np.minimum(costs, _WORST_COST)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mcq_gym.errors import needing_training_extra
 from mcq_gym.files import PathLike
-from mcq_gym.learning.plan import DEFAULT_STEPS, Plan
+from mcq_gym.learning.plan import DEFAULT_STEPS, TrainingPlan
 from mcq_gym.learning.progress import TrainingResult
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
@@ -42,7 +42,7 @@ def train(
         executor: Runs the tuning, the search and the validation, as it does for `benchmark`.
     """
     budget = DEFAULT_STEPS if steps is None else steps
-    plan = Plan(load_scenario(scenario), seed, budget, observe, from_scratch)
+    plan = TrainingPlan(load_scenario(scenario), seed, budget, observe, from_scratch)
     workers = Workers(jobs, executor, progress)
     with needing_training_extra():
         import tensorboard  # noqa: F401

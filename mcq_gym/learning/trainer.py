@@ -1,16 +1,19 @@
-"""A run from start to end.
+"""A training run from start to end.
 
-1. imitation: copy `tuned`, the best simple rule.
-2. values: where states come back often, policy iteration on simulated experience (`values.py`).
-3. bursts: from scratch only, race variants that let a class pile up (`search.py`).
+1. imitation: fit the network to the choices of `tuned` (`imitation.py`).
+2. values: where the same states come back often, policy iteration on simulated transitions
+   (`values.py`).
+3. bursts: from scratch only, try variants that let a class pile up and then clear it (`search.py`).
 4. search: evolution strategies on the cost itself (`search.py`).
 
-Each stage starts from the best network so far, by its cost on the validation runs. The verdict
-against the rule comes from customers that had no part in any of this.
+Every cost includes the price of a growing backlog.
+Each stage starts from the best network so far, by its cost on the validation runs. The final
+comparison with the rule uses customers that had no part in any of this.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -25,15 +28,16 @@ from mcq_gym.files import atomic_path
 from mcq_gym.learning import imitation, values
 from mcq_gym.learning.curve import draw_curve, log_point
 from mcq_gym.learning.folder import RunFolder
-from mcq_gym.learning.imitation import Choices
-from mcq_gym.learning.plan import Plan
+from mcq_gym.learning.imitation import ChoiceSample
+from mcq_gym.learning.plan import TrainingPlan
 from mcq_gym.learning.policy import model_of
 from mcq_gym.learning.progress import Point, Progress, TrainingResult, Weights, cost_text
 from mcq_gym.learning.search import Search, bursts
+from mcq_gym.measurement.drift import DriftWarning
 from mcq_gym.measurement.harness import paired_costs
 from mcq_gym.measurement.intervals import mean_and_half_width
 from mcq_gym.measurement.seeds import run_seeds
-from mcq_gym.measurement.windows import Window
+from mcq_gym.measurement.windows import patient_classes
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats
@@ -60,7 +64,9 @@ Round = Callable[[], Iterator[Network]]
 class Trainer:
     """Each round draws from a random stream of its own, and ends in a checkpoint."""
 
-    def __init__(self, plan: Plan, folder: RunFolder, workers: Workers, say: Callable[[str], None]):
+    def __init__(
+        self, plan: TrainingPlan, folder: RunFolder, workers: Workers, say: Callable[[str], None]
+    ):
         self.plan, self.folder, self.workers, self.say = plan, folder, workers, say
         self.fluid_cost = solve(plan.scenario).cost
         self._saved = saved = folder.load_checkpoint()
@@ -89,10 +95,23 @@ class Trainer:
                 if len(progress.curve) > count:
                     self._checkpoint()
         self.say("confirming on new customers")
-        agents = [self._agent(self._best), self.rule]
-        costs, rule_costs = self._costs(agents, self.plan.confirmation, "confirmation")
+        costs, rule_costs = self._confirmation_costs()
         margin = mean_and_half_width(costs - rule_costs)[1]
         return self._finish(float(rule_costs.mean()), float(costs.mean()), margin)
+
+    def _confirmation_costs(self) -> Floats:
+        """Those of the network and the rule, by run.
+
+        The price of a backlog errs on the high side, and a claim must not rest on that. So with a
+        patient class, this is the less favourable of the comparisons with and without the price.
+        """
+        plan, agents = self.plan, [self._agent(self._best), self.rule]
+        seeds = run_seeds(plan.seed, plan.validation_runs, "confirmation")
+        comparisons = [
+            paired_costs(agents, seeds, plan.confirmation, self.workers, long_run=priced)
+            for priced in ((True, False) if patient_classes(plan.scenario).any() else (True,))
+        ]
+        return max(comparisons, key=lambda costs: float(costs[0].mean() - costs[1].mean()))
 
     def rounds(self) -> list[tuple[str, Round]]:
         parts = np.array_split(range(self.plan.generations), _SEARCH_ROUNDS)
@@ -105,19 +124,21 @@ class Trainer:
 
     def _begin(self) -> Progress:
         plan = self.plan
-        self.say("finding the best simple rule")
-        rule = shipped_tuned(plan.scenario, plan.observe) or tuned(
-            plan.scenario, plan.observe, events=plan.tuning_events, workers=self.workers
-        )
+        self.say("tuning a rule")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DriftWarning)  # the verdict says that it is too small
+            rule = shipped_tuned(plan.scenario, plan.observe) or tuned(
+                plan.scenario, plan.observe, events=plan.tuning_events, workers=self.workers
+            )
         cost, chance = map(self._validate, (rule, make_agent("random", plan.scenario)))
         if math.isinf(cost):
             raise InputError("the queues pass the engine's limit under every rule. Add servers.")
         return Progress(str(rule.spec), {str(rule.spec): cost, "random": chance})
 
     def _imitate(self) -> Iterator[Network]:
-        """A copy's small errors can lead it to states that the rule never meets.
+        """Imitation as in DAgger: the network's errors lead it to states that the rule never meets.
 
-        While it costs clearly more, the rule labels the states on the copy's own path too.
+        While it costs clearly more, the rule labels the states on the network's own path too.
         """
         layout, choices = self.plan.layout, self.choices
         start = imitation.untrained(layout, choices, self._random("weights"))
@@ -162,11 +183,11 @@ class Trainer:
                     return
 
     def _has_seen_all(self, experience: values.Experience) -> bool:
-        """Where the counts tell all, only noise is left, and more experience mends that."""
+        """Whether the counts are the whole state, and nearly every state has been visited."""
         return _is_memoryless(self.plan.scenario) and experience.familiarity > _THOROUGH
 
     def _has_converged(self, extra_rounds: int) -> bool:
-        """Rounds that share their experience share its noise, so a real gain earns new samples."""
+        """Rounds on the same transitions share their noise, so a real gain earns new samples."""
         best, rule = self.progress.best_cost, self.progress.rule_cost
         if best < _REAL_GAIN * rule and extra_rounds < _CHECKED_ROUNDS:
             return False
@@ -181,7 +202,7 @@ class Trainer:
             return
         agents = [self._agent(network) for network in (self._best, *variants)]
         seeds = run_seeds(self.plan.seed, 1, "training bursts")
-        costs = paired_costs(agents, seeds, self.plan.validation, self.workers)
+        costs = paired_costs(agents, seeds, self.plan.validation, self.workers, long_run=True)
         if winner := int(costs.argmin()):
             yield variants[winner - 1]
 
@@ -192,9 +213,9 @@ class Trainer:
         search = Search(self.plan, start, self._sample(self._agent(start)), self.workers)
         if progress.search:
             search.centre, search.average = map(np.array, progress.search[1:])
-        # Bold trials see through the noise, but lead to a policy that is good only when disturbed.
-        # So they lose 0.1 to 1% by what is at stake, a quarter of that in the end, and more while
-        # the network is behind the rule.
+        # Large changes stand out from the noise, but favour a policy that is good only when it is
+        # perturbed. So they are sized to cost 0.1 to 1% more than the centre, by how far `random`
+        # is from the rule. That falls to a quarter, and is more while the network trails the rule.
         best = progress.rule_cost
         usual = np.clip(0.05 * (progress.rules["random"] - best), 0.001 * best, 0.01 * best)
         behind = min(progress.best_cost - best, best)
@@ -262,22 +283,21 @@ class Trainer:
     def _random(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(run_seeds(self.plan.seed, 2, f"training {purpose}"))
 
-    def _sample(self, agent: Agent) -> Choices:
+    def _sample(self, agent: Agent) -> ChoiceSample:
         plan, random = self.plan, self._random("choices")
         return imitation.sample_choices(
             agent, plan.layout, plan.search, plan.sampling_events, random
         )
 
-    def _costs(self, agents: Sequence[Agent], window: Window, purpose: str) -> Floats:
-        seeds = run_seeds(self.plan.seed, self.plan.validation_runs, purpose)
-        return paired_costs(agents, seeds, window, self.workers)
-
     def _validate(self, agent: Agent) -> float:
-        return float(self._costs([agent], self.plan.validation, "validation").mean())
+        plan = self.plan
+        seeds = run_seeds(plan.seed, plan.validation_runs, "validation")
+        costs = paired_costs([agent], seeds, plan.validation, self.workers, long_run=True)
+        return float(costs.mean())
 
 
 def _is_memoryless(scenario: Scenario) -> bool:
-    """Whether the counts tell all that there is to know."""
+    """Whether the queue lengths and busy servers are the whole state."""
     times = (each for c in scenario.classes for each in (c.interarrival, c.service, c.patience))
     return not scenario.cycle and all(map(imitation.has_no_memory, times))
 

@@ -263,10 +263,10 @@ def _counted(layout: Layout) -> Indices:
 
 def _changes(layout: Layout) -> Counts:
     """What each action adds to the counts."""
-    kinds, classes = layout.scenario.skills.kind, len(layout.scenario.classes)
+    class_indices, classes = layout.scenario.skills.kind, len(layout.scenario.classes)
     changes = np.zeros((layout.actions, len(_counted(layout))), np.int32)
-    skills = np.arange(len(kinds))
-    changes[skills, kinds], changes[skills, classes + skills] = -1, 1
+    skills = np.arange(len(class_indices))
+    changes[skills, class_indices], changes[skills, classes + skills] = -1, 1
     return changes
 
 

@@ -46,7 +46,7 @@ def unpaid_costs(scenario: Scenario, totals: Totals, length: float) -> Floats:
     if not carries_over(scenario):
         return prices
     charged = np.clip(totals.queue / np.sqrt(np.maximum(totals.arrivals, 1)) - 1, 0, 1)
-    for number in np.flatnonzero((charged > 0).any(axis=0)):
+    for number in np.flatnonzero((charged > 0).any(axis=0)).tolist():
         c, runs = scenario.classes[number], charged[:, number] > 0
         growth, mean_queue = totals.queue[runs, number], totals.queue_area[runs, number] / length
         settled = np.maximum(settled_queue(c, totals, length, number)[runs], mean_queue)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.numeric import Floats
+from mcq_gym.numeric import Flags, Floats
 
 # In units of `Scenario.time_scale`. In a shorter run, starving a class can look cheap.
 _WARMUP, SHORTEST_HORIZON = 10, 50
@@ -55,6 +55,15 @@ def settling_time(scenario: Scenario) -> float:
         variance = 2 * float(loads @ scenario.service_times)
         slowest = min(slowest, -math.log(_UNSETTLED) * 2 * variance / spare / spare)
     return max(usual, slowest)
+
+
+def patient_classes(scenario: Scenario) -> Flags:
+    """By class, whether most of its customers would wait through a usual warm-up."""
+    staying = [
+        1.0 if c.patience is None else c.patience.survival(_WARMUP * scenario.time_scale)
+        for c in scenario.classes
+    ]
+    return (np.array(staying) > 0.5) & scenario.arrival_rates.any(axis=0) & ~scenario.urgent
 
 
 class Window(NamedTuple):

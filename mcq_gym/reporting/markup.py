@@ -33,6 +33,13 @@ def paragraph(words: str, style: str = "") -> str:
     return f'<p class="{style}">{text(words)}</p>\n' if style else f"<p>{text(words)}</p>\n"
 
 
+def rule_words(description: str, after: str = "") -> str:
+    """A policy's description, whose further lines are a table for a font of fixed width."""
+    words, *rows = description.split("\n")
+    lines = "\n".join(map(text, rows))
+    return paragraph(words + after) + (lines and f"<pre>{lines}</pre>\n")
+
+
 def bullets(items: Iterable[str], style: str = "faint") -> str:
     listed = "".join(f"<li>{text(item)}</li>\n" for item in items)
     return listed and f'<ul class="{style}">{listed}</ul>'
@@ -78,7 +85,7 @@ def notebook_view(result: Findings) -> str:
     parts = [
         f"<p><strong>{text(result.scenario.name)}</strong>: {text('. '.join(lines))}.</p>",
         table(tables.cost_table(result)),
-        *(paragraph(f"{p.name}: {p.description} ({p.spec})") for p in renamed),
+        *(rule_words(f"{printable(p.name)}: {p.description}", f" ({p.spec})") for p in renamed),
         warned(result),
         bullets(notes(result)),
         folded("Over all classes", table(tables.overall_table(result))),

@@ -1,6 +1,7 @@
 """A benchmark as plain text."""
 
-from mcq_gym.measurement.findings import Findings
+from mcq_gym.errors import printable
+from mcq_gym.measurement.findings import Findings, PolicyResult
 from mcq_gym.reporting import tables
 from mcq_gym.reporting.notes import notes
 from mcq_gym.reporting.text import paragraph, table_text
@@ -20,12 +21,7 @@ def benchmark_text(result: Findings, *, every_class_table: bool = False) -> str:
     parts = [
         "\n".join(map(paragraph, heading)),
         table_text(tables.cost_table(result)),
-        *(
-            f"{paragraph(f'{p.name}: {p.description}', '  ')}\n"
-            f"  {shell_command(['--policy', p.spec])}"  # on one line, so that it can be pasted
-            for p in result
-            if p.description and p.spec not in (None, p.name)
-        ),
+        *(_in_words(p) for p in result if p.description and p.spec not in (None, p.name)),
         "\n".join(paragraph(remark, "  ") for remark in remarks),
         f"Over all classes:\n{table_text(tables.overall_table(result))}",
     ]
@@ -36,3 +32,10 @@ def benchmark_text(result: Findings, *, every_class_table: bool = False) -> str:
             own = "\n\n".join(map(table_text, tables.policy_tables(result, policy)))
             parts.append(f"{paragraph(f'Under {policy.name}:')}\n{own}")
     return "\n\n".join(parts)
+
+
+def _in_words(policy: PolicyResult) -> str:
+    """Its description with any table, and its string on one line, so that it can be pasted."""
+    words, *rows = str(policy.description).split("\n")
+    lines = [*map(printable, rows), shell_command(["--policy", str(policy.spec)])]
+    return "\n  ".join([paragraph(f"{policy.name}: {words}", "  "), *lines])

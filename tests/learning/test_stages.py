@@ -7,7 +7,7 @@ import torch
 import mcq_gym
 from mcq_gym.agents.network import NetworkAgent
 from mcq_gym.learning import imitation, values
-from mcq_gym.learning.plan import Plan
+from mcq_gym.learning.plan import TrainingPlan
 from mcq_gym.learning.policy import ActorCritic
 from mcq_gym.learning.search import Search, bursts
 from mcq_gym.measurement.harness import paired_costs
@@ -18,7 +18,7 @@ torch.set_num_threads(1)
 
 
 def sampled(scenario, rule, seed=0):
-    plan = Plan(scenario, 0, 30_000, "full", from_scratch=False)
+    plan = TrainingPlan(scenario, 0, 30_000, "full", from_scratch=False)
     agent, random = mcq_gym.make_agent(rule, scenario), np.random.default_rng(seed)
     return plan, agent, imitation.sample_choices(agent, plan.layout, plan.search, 1e6, random)
 
@@ -99,7 +99,7 @@ def test_the_search_improves_a_poor_rule():
 @pytest.mark.parametrize("steps", [1, 3_000_000])
 def test_the_budget_bounds_the_work_on_a_huge_system(name, steps):
     scenario = mcq_gym.load_scenario(name).scaled(1000)
-    plan = Plan(scenario, 0, steps, "full", from_scratch=False)
+    plan = TrainingPlan(scenario, 0, steps, "full", from_scratch=False)
     searched = 36 * plan.generations * plan.search.events(scenario)
     checked = plan.validation_runs * plan.confirmation.events(scenario)
     assert searched + checked < 1e7 + 250 * steps

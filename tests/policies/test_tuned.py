@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 
 import mcq_gym as m
+from mcq_gym.measurement.drift import DriftWarning
 from mcq_gym.measurement.harness import paired_costs
 from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.windows import Window
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.policies.tuning import race
+from mcq_gym.policies.tuning.options import AdjustedRule
 from mcq_gym.policies.tuning.search import tune
-from mcq_gym.policies.tuning.simple_rule import SimpleRule
 from mcq_gym.policies.tuning.tuned import SHIPPED_RULES, shipped_tuned
 
 OTHERS = Path(__file__).parents[2] / "baselines" / "leaderboard" / "scenarios"
@@ -36,8 +37,8 @@ def simulated(monkeypatch):
     record = {"seeds": set(), "events": 0.0}
 
     def watching(function):
-        def watched(agents, seeds, window, workers):
-            costs = function(agents, seeds, window, workers)
+        def watched(agents, seeds, window, workers, **options):
+            costs = function(agents, seeds, window, workers, **options)
             record["seeds"] |= set(seeds.tolist())
             record["events"] += costs.size * window.events(np.ravel(agents)[0].scenario)
             return costs
@@ -133,7 +134,8 @@ def test_the_search_finds_a_hold_that_counts_both_long_jobs():
 
 
 def test_a_small_budget_bounds_the_work_on_a_huge_system(simulated):
-    m.make_agent("tuned", m.load_scenario("linear").scaled(2000), events=2e5)
+    with pytest.warns(DriftWarning, match="too small to rank .* by the fluid model"):
+        m.make_agent("tuned", m.load_scenario("linear").scaled(2000), events=2e5)
     assert simulated["events"] < 2.5e5
 
 
@@ -197,9 +199,9 @@ def test_an_environment_that_hides_the_queues_gets_a_rule_that_needs_none():
 
 def test_the_papers_rules_have_only_their_own_options():
     rule = tune(m.load_scenario("mixed"), paper=True, events=5e6)
-    assert (rule.base, rule.first, rule.weights) == ("gcmuh", (1,), ())
+    assert rule == AdjustedRule("gcmuh", (1,))
     rule = tune(m.load_scenario("compute-cluster"), paper=True, events=3e6)
-    assert rule == SimpleRule(rule.base, rule.first)
+    assert rule == AdjustedRule(rule.base, rule.first)
 
 
 def test_with_nothing_to_choose_nothing_is_simulated(simulated):

@@ -1,1 +1,1 @@
-"""`tuned`: the best simple rule that simulation finds."""
+"""`tuned`: the cheapest rule that a search by simulation finds."""

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mcq_gym.agents.compiled import RuleAgent
-from mcq_gym.measurement.harness import group_costs, measure, paired_costs
+from mcq_gym.measurement.harness import group_costs, paired_costs
 from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.windows import Window
 from mcq_gym.measurement.workers import Workers
-from mcq_gym.numeric import Flags, Floats, Seeds
-from mcq_gym.policies.tuning.simple_rule import SimpleRule, Workshop
+from mcq_gym.numeric import Floats, Seeds
+from mcq_gym.policies.tuning.bases import AgentCache
+from mcq_gym.policies.tuning.options import AdjustedRule
 
 _KEPT = 0.4  # the share of the field that goes on to the next heat
 _CLEARLY = 3.0  # standard errors behind the leader, at which a rule is dropped at once
@@ -25,42 +26,43 @@ class Standing(NamedTuple):
     Attributes:
         excess: Its mean cost less the other's, as a share of the other's.
         error: The standard error of that.
-        twins: Rules entered later whose costs were the same in every run.
+        equals: Rules entered later whose costs were the same in every run.
     """
 
-    rule: SimpleRule
+    rule: AdjustedRule
     excess: float
     error: float
-    twins: list[SimpleRule]
+    equals: list[AdjustedRule]
 
 
-class Track:
-    """Runs races. Each has customers of its own, so that no rule is fitted to a few runs."""
+class Racer:
+    """Compares rules by their long-run costs, and counts the events that it has `spent`.
 
-    def __init__(self, workshop: Workshop, window: Window, seed: int, workers: Workers) -> None:
-        self.workshop, self.window, self.spent = workshop, window, 0.0
+    Each comparison has new customers, so that no rule is fitted to a few runs.
+    """
+
+    def __init__(self, agents: AgentCache, window: Window, seed: int, workers: Workers) -> None:
+        self.agents, self.window, self.spent = agents, window, 0.0
         self._seed, self._workers, self._races = seed, workers, 0
-        self._starves: dict[tuple[Window, SimpleRule], bool] = {}
 
     @property
     def run_events(self) -> float:
-        return self.window.events(self.workshop.scenario)
+        return self.window.events(self.agents.scenario)
 
-    def race(self, rules: Sequence[SimpleRule], events: float) -> list[Standing]:
+    def race(self, rules: Sequence[AdjustedRule], events: float) -> list[Standing]:
         """The rules from best to worst, by successive halving (Karnin, Koren and Somekh, 2013).
 
         Each heat spends an equal part of `events` on the rules that are left, all on the same
-        customers, and drops the dearer ones. The first rule is the holder, and runs in every
-        heat.
+        customers, and drops the dearer ones. The first rule is the incumbent. It runs in every
+        heat, and the others are measured against it.
         """
         rules, self._races = list(dict.fromkeys(rules)), self._races + 1
-        agents = [self.workshop.agent(rule) for rule in rules]
+        agents = [self.agents.agent(rule) for rule in rules]
         heats = max(math.ceil(math.log(max(len(rules) - 1, 1), 1 / _KEPT)), 1) + 1
         field, costs = list(range(len(rules))), np.zeros((len(rules), 0))
-        twins: list[list[SimpleRule]] = [[] for _ in rules]
+        equals: list[list[AdjustedRule]] = [[] for _ in rules]
         dropped: list[Standing] = []
         limit = self.spent + events
-        barred = self._starving(rules)
         for heat in range(heats):
             runs = int((limit - self.spent) / (heats - heat) / len(field) / self.run_events)
             if heat and (len(field) < 2 or self.spent + len(field) * self.run_events > limit):
@@ -69,14 +71,14 @@ class Track:
             seeds = run_seeds(self._seed, done + runs, f"tuning {self._races}")[done:]
             fresh = self._costs([agents[place] for place in field], seeds)
             self.spent += fresh.size * self.run_events
-            costs = np.hstack([costs, np.where(barred[field, None], math.inf, fresh)])
+            costs = np.hstack([costs, fresh])
             originals = _originals(costs)
             for row, original in enumerate(originals):
                 if row != original:
-                    twins[field[original]] += [rules[field[row]], *twins[field[row]]]
+                    equals[field[original]] += [rules[field[row]], *equals[field[row]]]
             ranked, going_on = _ranking(costs, sorted(set(originals)))
             standings = [
-                Standing(rules[place], *_difference(own, costs[0]), twins[place])
+                Standing(rules[place], *_difference(own, costs[0]), equals[place])
                 for place, own in zip(field, costs, strict=True)
             ]
             leaders = [standings[row] for row in ranked if row in going_on]
@@ -84,37 +86,31 @@ class Track:
             field, costs = [field[row] for row in going_on], costs[going_on]
         return leaders + dropped
 
-    def _starving(self, rules: Sequence[SimpleRule]) -> Flags:
-        """Which let a class that never abandons pile up, unless they all do.
-
-        That can be cheap for as long as any run lasts, and still has no end. The test is whether
-        its arrivals outrun its services by more than chance would explain.
-        """
-        scenario, window = self.workshop.scenario, self.window
-        staying = [c.patience is None and not c.urgent for c in scenario.classes]
-        if not any(staying) or (scenario.cycle and scenario.closes is not False):
-            return np.zeros(len(rules), bool)
-        new = [rule for rule in rules if (window, rule) not in self._starves]
-        agents, seeds = [self.workshop.agent(r) for r in new], run_seeds(self._seed, 1, "tuning 0")
-        measured = measure(agents, seeds, window, self._workers) if new else []
-        self.spent += len(new) * self.run_events
-        for rule, own in zip(new, measured, strict=True):
-            arrivals, served = own.window.arrivals[0, staying], own.window.served[0, staying]
-            keeps_up = not own.failure and (arrivals - served <= _CLEARLY * arrivals**0.5).all()
-            self._starves[window, rule] = not keeps_up
-        starving = np.array([self._starves[window, rule] for rule in rules])
-        return starving & ~starving.all()
+    def costs(self, groups: Sequence[Sequence[AdjustedRule]]) -> Floats:
+        """One run of each rule, as [group, rule]. The rules of a group meet the same customers."""
+        self._races += 1
+        seeds = run_seeds(self._seed, len(groups), f"tuning {self._races}")
+        agents = [[self.agents.agent(rule) for rule in group] for group in groups]
+        costs = group_costs(agents, seeds, self.window, self._workers, long_run=True)
+        self.spent += costs.size * self.run_events
+        return costs
 
     def _costs(self, agents: list[RuleAgent], seeds: Seeds) -> Floats:
-        """By agent and seed. A simulation is dear to set up, so each serves the longer side."""
+        """By agent and seed.
+
+        Setting up a simulation takes time. So one runs all the seeds of an agent, or, where the
+        agents outnumber the seeds, many agents on one seed.
+        """
         if len(seeds) >= len(agents):
-            return paired_costs(agents, seeds, self.window, self._workers)
+            return paired_costs(agents, seeds, self.window, self._workers, long_run=True)
         cores = self._workers.cores
         parts = min(cores // math.gcd(len(seeds), cores), len(agents))  # to keep every core busy
         size = math.ceil(len(agents) / parts)
         padded = agents + agents[: parts * size - len(agents)]
         groups = [padded[start : start + size] for start in range(0, len(padded), size)]
-        costs = group_costs(groups * len(seeds), seeds.repeat(parts), self.window, self._workers)
+        costs = group_costs(
+            groups * len(seeds), seeds.repeat(parts), self.window, self._workers, long_run=True
+        )
         return costs.reshape(len(seeds), -1).T[: len(agents)]
 
 
@@ -125,7 +121,7 @@ def _originals(costs: Floats) -> list[int]:
 
 
 def _ranking(costs: Floats, rows: list[int]) -> tuple[list[int], list[int]]:
-    """These rows from the cheapest, and those that go on, with the holder's first."""
+    """These rows from the cheapest, and those that go on, with the incumbent's first."""
     ranked = sorted(rows, key=lambda row: costs[row].mean())
     challengers = [row for row in ranked if row]
     going_on = [0]

@@ -1,33 +1,21 @@
-"""A simple rule as a policy string, such as `rule:gcmu,first=b,weight.a=1.5,reserve.c=1`.
+"""A rule with options as a policy string, such as `rule:gcmu,first=b,weight.a=1.5,reserve.c=1`.
 
 Names are written as they are, but for the characters that the syntax uses and those that do not
 print, which are percent-encoded as in a URL.
 """
 
+from dataclasses import replace
 from urllib.parse import quote, unquote
 
 from mcq_gym.agents import rules
 from mcq_gym.errors import InputError, located, number, one_of, shown, unknown, whole_number
-from mcq_gym.model.fields import MAX_SERVERS
-from mcq_gym.model.scenario import MAX_WAITING, Scenario
-from mcq_gym.policies.tuning.simple_rule import (
-    BASES,
-    HOLD_OPTIONS,
-    UNSET,
-    WHOLE_OPTIONS,
-    Burst,
-    SimpleRule,
-    hold_of,
-    setting,
-    takes_weights,
-    with_settings,
-)
+from mcq_gym.model.scenario import Scenario
+from mcq_gym.policies.tuning.bases import BASES, takes_weights
+from mcq_gym.policies.tuning.options import OPTIONS, UNSET, AdjustedRule, Burst, binds
 from mcq_gym.theory.indices import class_numbers
 
 PREFIX = "rule:"
 
-_KEYS = {option.removesuffix("s"): option for option in UNSET}
-_IN_SERVERS = ("reserves", "margins", "caps", "diverts")
 _LARGEST = 1e12  # of a weight or a burst's figures, so that no product with an index overflows
 
 
@@ -38,8 +26,8 @@ def _escaped(name: str) -> str:
 def _skill_labels(scenario: Scenario) -> list[str]:
     pools, classes = scenario.pool_names, scenario.class_names
     return [
-        f"{_escaped(pools[pool])}/" * (len(pools) > 1) + _escaped(classes[kind])
-        for pool, kind in zip(scenario.skills.pool, scenario.skills.kind, strict=True)
+        f"{_escaped(pools[pool])}/" * (len(pools) > 1) + _escaped(classes[class_index])
+        for pool, class_index in zip(scenario.skills.pool, scenario.skills.kind, strict=True)
     ]
 
 
@@ -47,13 +35,13 @@ def _figure(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def spec_of(rule: SimpleRule, scenario: Scenario) -> str:
+def spec_of(rule: AdjustedRule, scenario: Scenario) -> str:
     """The shortest policy string for the rule."""
     names = [_escaped(name) for name in scenario.class_names]
-    first = [names[kind] for kind in rule.first]
-    if rule == SimpleRule(rule.base) and rule.base in rules.BUILDERS:
+    first = [names[class_index] for class_index in rule.first]
+    if rule == AdjustedRule(rule.base) and rule.base in rules.NAMED_RULES:
         return rule.base
-    only_ordered = first and rule == SimpleRule(rule.base, rule.first)
+    only_ordered = first and rule == AdjustedRule(rule.base, rule.first) and not scenario.preemption
     if only_ordered and all(name == name.strip() for name in names) and "%" not in "".join(names):
         if rule.base == "fixed":
             return f"priority:{','.join(first)}"
@@ -62,25 +50,25 @@ def spec_of(rule: SimpleRule, scenario: Scenario) -> str:
     return full_spec(rule, scenario)
 
 
-def full_spec(rule: SimpleRule, scenario: Scenario) -> str:
+def full_spec(rule: AdjustedRule, scenario: Scenario) -> str:
     """The string that starts with `PREFIX`."""
     names = [_escaped(name) for name in scenario.class_names]
-    first = [names[kind] for kind in rule.first]
+    first = [names[class_index] for class_index in rule.first]
     items = [rule.base, *([f"first={'+'.join(first)}"] if first else [])]
     if rule.burst:
         backlog, rival, level, factor = rule.burst
         items.append(f"burst={names[backlog]}+{names[rival]}+{_figure(level)}+{_figure(factor)}")
-    for key, option in _KEYS.items():
-        values = zip(_skill_labels(scenario), getattr(rule, option), strict=False)
-        items += [f"{key}.{label}={_figure(v)}" for label, v in values if v != UNSET[option]]
+    labels = _skill_labels(scenario)
+    for option in OPTIONS:
+        items += [f"{option}.{labels[s]}={_figure(v)}" for s, v in rule.values(option).items()]
     return PREFIX + ",".join(items)
 
 
-def parse_spec(text: str, scenario: Scenario) -> SimpleRule:
+def parse_spec(text: str, scenario: Scenario) -> AdjustedRule:
     """The rule of a string that starts with `PREFIX`."""
     base, *items = text.removeprefix(PREFIX).split(",")
     with located(f"policy {shown(text)}: "):
-        rule, seen = SimpleRule(one_of("rule", base.strip(), BASES)), set()
+        rule, seen = AdjustedRule(one_of("rule", base.strip(), BASES)), set()
         for item in items:
             key, equals, value = item.lstrip().partition("=")
             if not equals:
@@ -93,29 +81,27 @@ def parse_spec(text: str, scenario: Scenario) -> SimpleRule:
     return rule
 
 
-def _with_item(rule: SimpleRule, key: str, value: str, scenario: Scenario) -> SimpleRule:
+def _with_item(rule: AdjustedRule, key: str, value: str, scenario: Scenario) -> AdjustedRule:
     if key == "first":
-        return rule._replace(first=_classes(value.split("+"), scenario))
+        return replace(rule, first=_classes(value.split("+"), scenario))
     if key == "burst":
         parts = value.split("+")
         if len(parts) != 4:
             raise InputError("burst takes two classes, a level and a factor: burst=b+a+500+25.")
         backlog, rival = _classes(parts[:2], scenario)
         level, factor = _positive("a burst's level", parts[2]), _positive("its factor", parts[3])
-        return rule._replace(burst=Burst(backlog, rival, level, factor))
-    kind, dot, label = key.partition(".")
-    if kind not in _KEYS:
-        raise unknown("option", key, [*_KEYS, "first", "burst"])
-    option = _KEYS[kind]
+        return replace(rule, burst=Burst(backlog, rival, level, factor))
+    option, dot, label = key.partition(".")
+    if option not in OPTIONS:
+        raise unknown("option", key, [*OPTIONS, "first", "burst"])
     if not dot:
         raise InputError(f"{key} needs a class, as in {key}.{_skill_labels(scenario)[0]}=2.")
-    if option not in WHOLE_OPTIONS:
+    _, least, most = OPTIONS[option]
+    if most is None:
         figure = _positive(key, value)
     else:
-        most = MAX_SERVERS if option in _IN_SERVERS else MAX_WAITING
-        least = int(option in ("caps", "ceilings"))  # 0 would read as none
         figure = whole_number(key, _number(key, value), at_least=least, at_most=most)
-    return with_settings(rule, option, dict.fromkeys(_skills(label, scenario), figure), scenario)
+    return rule.with_values(**{option: dict.fromkeys(_skills(label, scenario), figure)})
 
 
 def _classes(labels: list[str], scenario: Scenario) -> tuple[int, ...]:
@@ -126,8 +112,8 @@ def _skills(label: str, scenario: Scenario) -> list[int]:
     """One skill, or all those of a class."""
     labels = _skill_labels(scenario)
     if "/" not in label:
-        (kind,) = _classes([label], scenario)
-        return [skill for skill, own in enumerate(scenario.skills.kind) if own == kind]
+        (class_index,) = _classes([label], scenario)
+        return [skill for skill, own in enumerate(scenario.skills.kind) if own == class_index]
     canonical = "/".join(_escaped(unquote(part)) for part in label.split("/"))
     return [labels.index(one_of("skill", canonical, labels))]
 
@@ -146,26 +132,27 @@ def _positive(name: str, text: str) -> float:
     return value
 
 
-def _check(rule: SimpleRule, scenario: Scenario) -> None:
-    if rule.weights and not takes_weights(rule.base, scenario):
+def _check(rule: AdjustedRule, scenario: Scenario) -> None:
+    if rule.uses("weight") and not takes_weights(rule.base, scenario):
         raise InputError(
             f"{rule.base} has no moving index to weigh here. For an order, use rule:fixed with "
             "first= or weights."
         )
-    if rule.burst and (rule.base != "fixed" or rule.weights or rule.burst.rival not in rule.first):
+    is_order = rule.base == "fixed" and not rule.uses("weight")
+    if rule.burst and not (is_order and rule.burst.rival in rule.first):
         raise InputError(
             "a burst goes with rule:fixed, with its second class among first=, and no weights."
         )
-    held = [option for option in HOLD_OPTIONS if getattr(rule, option)]
+    held = [name for name, option in OPTIONS.items() if option.holds and rule.uses(name)]
     if held and not scenario.idling:
-        raise InputError(f"{held[0][:-1]} holds a server back, which needs idling = true.")
-    kinds = scenario.skills.kind.tolist()
+        raise InputError(f"{held[0]} holds a server back, which needs idling = true.")
+    class_indices = scenario.skills.kind.tolist()
     for skill, label in enumerate(_skill_labels(scenario)):
-        hold = hold_of(rule, skill)
-        if setting(rule, "diverts", skill) and kinds.count(kinds[skill]) == 1:
+        hold = rule.hold(skill)
+        if rule.value("divert", skill) and class_indices.count(class_indices[skill]) == 1:
             raise InputError(f"{shown(f'divert.{label}')} has no other pool to divert to.")
-        if (hold.slides or hold.eases) and hold.thresholds <= 1 and not hold.steps:
-            key = f"{'slide' if hold.slides else 'ease'}.{label}"
+        if (hold["slide"] or hold["ease"]) and hold["threshold"] <= 1 and not hold["step"]:
+            key = f"{'slide' if hold['slide'] else 'ease'}.{label}"
             raise InputError(f"{shown(key)} has no threshold or step to lower.")
-        if setting(rule, "lapses", skill) < UNSET["lapses"] and not hold.binds:
+        if rule.value("lapse", skill) < UNSET["lapse"] and not binds(hold):
             raise InputError(f"{shown(f'lapse.{label}')} has no hold to end.")

@@ -9,8 +9,9 @@ from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import load_scenario
 from mcq_gym.policies.policy_file import SHIPPED, same_system
+from mcq_gym.policies.tuning.bases import AgentCache
+from mcq_gym.policies.tuning.options import AdjustedRule
 from mcq_gym.policies.tuning.search import EVENTS, tune
-from mcq_gym.policies.tuning.simple_rule import SimpleRule, Workshop
 from mcq_gym.policies.tuning.spec import parse_spec, spec_of
 from mcq_gym.policies.tuning.wording import describe
 
@@ -24,7 +25,7 @@ def tuned(
     events: float | None = None,
     workers: Workers | None = None,
 ) -> RuleAgent:
-    """The best simple rule that simulation finds. A built-in scenario ships its own."""
+    """The cheapest rule that a search by simulation finds. A built-in scenario ships its own."""
     if workers is not None and not isinstance(workers, Workers):
         raise InputError(f"workers must be a Workers, got {shown(workers)}.")
     usual = events is None and type(seed) is int and seed == 0
@@ -56,7 +57,8 @@ def from_spec(scenario: Scenario, spec: str) -> RuleAgent:
     return agent_of(parse_spec(spec, scenario), scenario)
 
 
-def agent_of(rule: SimpleRule, scenario: Scenario) -> RuleAgent:
-    agent = Workshop(scenario).agent(rule)
-    agent.spec, agent.description = spec_of(rule, scenario), describe(rule, scenario)
+def agent_of(rule: AdjustedRule, scenario: Scenario) -> RuleAgent:
+    agents = AgentCache(scenario)
+    agent = agents.agent(rule)
+    agent.spec, agent.description = spec_of(rule, scenario), describe(rule, agents)
     return agent

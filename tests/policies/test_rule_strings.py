@@ -1,4 +1,4 @@
-"""Policy strings of simple rules: what they do, how they read, and how they are refused."""
+"""Policy strings of rules with options: what they do, how they read, and how they are refused."""
 
 from dataclasses import replace
 
@@ -10,9 +10,9 @@ import mcq_gym as m
 from mcq_gym.measurement.harness import paired_costs
 from mcq_gym.measurement.windows import Window
 from mcq_gym.measurement.workers import Workers
-from mcq_gym.policies.tuning.families import guesses, plain_rules
-from mcq_gym.policies.tuning.moves import broad_moves, moves
-from mcq_gym.policies.tuning.simple_rule import Workshop
+from mcq_gym.policies.tuning.bases import AgentCache
+from mcq_gym.policies.tuning.families import plain_rules, starting_rules
+from mcq_gym.policies.tuning.moves import moves
 from mcq_gym.policies.tuning.spec import full_spec, parse_spec
 from mcq_gym.policies.tuning.tuned import agent_of
 
@@ -49,10 +49,10 @@ def costs(*agents):
 @pytest.mark.parametrize("teams", [(), ("a/b", "a, b.c")])
 def test_every_rule_that_the_search_can_reach_has_a_string_that_gives_it_back(names, teams):
     scenario, random = desk(names, teams), np.random.default_rng(0)
-    workshop = Workshop(scenario)
-    for rule in [*plain_rules(workshop), *guesses(workshop)]:
+    agents = AgentCache(scenario)
+    for rule in [*plain_rules(agents), *starting_rules(agents)]:
         for _ in range(random.integers(16)):
-            options = moves(rule, scenario, [1.7]) + broad_moves(rule, scenario, [3])
+            options = moves(rule, scenario, [1.7])
             rule = random.choice(options)(rule) if options else rule
         assert parse_spec(full_spec(rule, scenario), scenario) == rule
         agent = agent_of(rule, scenario)
@@ -196,7 +196,7 @@ def test_the_scores_in_the_sentence_are_those_that_the_rule_compares():
     agent = m.make_agent("rule:gcmu,weight.patient=11", "small")
     assert agent.description == (
         "Serve the highest score, which is 8 times the number waiting for hasty and 8.8 times the "
-        "number waiting for patient."
+        "number waiting for patient; a tie goes to the first of hasty, patient."
     )
     queue = np.random.default_rng(0).integers(1, 10, (50, 2))
     expected = (queue * [8, 8.8]).argmax(axis=1).tolist()
@@ -224,7 +224,7 @@ def test_least_slack_is_earliest_deadline_first():
     [
         ("small", "rule:priority", "Serve patient, then hasty."),
         ("mixed", "rule:gcmuh,first=b", "Serve b, then the class with the highest score, which is"),
-        ("emergency-department", "rule:fcfs", "level-2, then whoever has waited longest."),
+        ("emergency-department", "rule:fcfs", "level-2, then whoever has waited longest; a"),
         (
             "cross-trained",
             "rule:fcfs,reserve.sales-team/support=2",

@@ -1,0 +1,159 @@
+"""A search over one number for each skill, which moves all the skills at once.
+
+With many skills, changing one setting at a time gets nowhere within a budget: each change is small
+beside the noise. Evolution strategies (Salimans et al., 2017) instead run pairs of opposite random
+changes to all the numbers, each pair on the same customers, and step toward the cheaper ones.
+
+A number a means what it does under control by priorities (`model.priorities`): a higher one goes
+first, and a negative one keeps a reserve. The skill's weight is exp(3a). With preemption
+there are no reserves, and the sizes of the weights matter as well as their order.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import rankdata
+
+from mcq_gym.agents.rules import rivals
+from mcq_gym.model.priorities import reserves_of
+from mcq_gym.model.scenario import Scenario
+from mcq_gym.numeric import Floats, rounded
+from mcq_gym.policies.tuning.bases import takes_weights
+from mcq_gym.policies.tuning.families import cmu_values, sizes_by_skill
+from mcq_gym.policies.tuning.options import AdjustedRule
+from mcq_gym.policies.tuning.race import Racer
+from mcq_gym.theory.fluid.optimum import solve
+
+_PAIRS, _GROUPS = 12, 2  # in a generation; the pairs of a group share customers and a simulation
+_STEEPNESS = 3  # so that weights span a factor of 400, which outweighs most changes of an index
+_STEP = 0.6  # in units of the spread; on a system of 48 skills, 1 ended 3% dearer and 2 9%
+_OUTLIER = 3  # medians, at which a pair's difference is clipped: a starved class drowns the rest
+_MEMORY = 0.2  # the share of the generations that the result is averaged over
+_UNPLANNED = 0.8  # taken off a skill that the fluid optimum does not use
+# With preemption, speeds that differ by a few percent decide the assignment. So a skill's own
+# changes are this much smaller, and a class's skills also change together.
+_BY_SKILL, _BY_CLASS = 0.12, 0.35
+_FEWEST_GENERATIONS = 10
+_SPREADS = 0.35, 0.18, 0.12, 0.08  # of the changes, from the start to the end of the three phases
+_PHASES = 0.42, 0.28, 0.26  # of the events; the rest pays for the choice of a base
+_FOR_AN_INDEX = 0.01  # the gain that it needs over an order, which anyone can follow
+
+
+class _Candidate(NamedTuple):
+    """A base rule, and a number for each skill."""
+
+    base: str
+    numbers: Floats
+
+    def rule(self, scenario: Scenario) -> AdjustedRule:
+        classes = scenario.skills.kind
+        skills = np.flatnonzero(np.isin(classes, rivals(scenario))).tolist()
+        reserves, sizes = reserves_of(self.numbers.clip(-1, 1), scenario), sizes_by_skill(scenario)
+        rule = AdjustedRule(self.base).with_values(reserve={s: reserves[s] for s in skills})
+        used = [s for s in skills if reserves[s] < sizes[s]]
+        if self.base == "fixed" and len(scenario.pool_names) == 1:
+            return replace(rule, first=tuple(sorted(skills, key=lambda s: -self.numbers[s])))
+        weights = {s: rounded(math.exp(_STEEPNESS * self.numbers[s]), digits=3) for s in used}
+        return rule.with_values(weight=weights)
+
+
+def _start(racer: Racer, events: float) -> _Candidate:
+    """The skills in the order of cμ/θ, with reserves on those that the fluid optimum leaves out.
+
+    With preemption, the weights μ, cμ or cμ/θ, whichever wins a race.
+    """
+    scenario = racer.agents.scenario
+    classes, speeds, cmu = scenario.skills.kind, scenario.skills.speed, cmu_values(scenario)
+    if not scenario.preemption:
+        ranks = rankdata((cmu * scenario.typical_waits)[classes] * speeds) / len(speeds)
+        return _Candidate("fixed", ranks - _UNPLANNED * (solve(scenario).by_skill < 1e-6))
+    rates, starts = np.array([c.service.rate for c in scenario.classes]), {}
+    costs = cmu * scenario.service_times
+    for by_class in (rates, costs * rates, costs * rates * scenario.typical_waits):
+        weights = by_class[classes] * speeds
+        logs = np.log(np.maximum(weights / (weights.max() or 1), 1e-3))
+        start = _Candidate("fixed", (logs - (logs.min() + logs.max()) / 2) / _STEEPNESS)
+        starts[start.rule(scenario)] = start
+    return starts[racer.race(list(starts), events)[0].rule]
+
+
+def evolved_rules(
+    bases: Sequence[str],
+    racer: Racer,
+    events: float,
+    allowed: Callable[[AdjustedRule], bool],
+    random: np.random.Generator,
+) -> list[AdjustedRule]:
+    """The rules that `events` lead to, best first, or none if they are too few.
+
+    The numbers first evolve as a fixed order. Then they also evolve as weights on the index, among
+    `bases`, that suits them best. The cheaper of the two goes on alone. An index never interrupts,
+    so with preemption none is tried.
+    """
+    scenario, race_events = racer.agents.scenario, (1 - sum(_PHASES)) * events / 2
+    generations = events / (2 * _PAIRS * racer.run_events)
+    if generations < _FEWEST_GENERATIONS:
+        return []
+    best = _start(racer, race_events)
+    if not allowed(best.rule(scenario)):
+        return []
+
+    def phase(start: _Candidate, number: int, share: float = 1) -> _Candidate:
+        own = share * _PHASES[number] * events
+        return _evolved(start, racer, own, (_SPREADS[number], _SPREADS[number + 1]), random)
+
+    best = phase(best, 0)
+    indices = [base for base in bases if base != "fixed" and takes_weights(base, scenario)]
+    weighted = {best._replace(base=base).rule(scenario): base for base in indices}
+    if scenario.preemption or not (field := list(filter(allowed, weighted))):
+        return [phase(phase(best, 1), 2).rule(scenario)]
+    index = best._replace(base=weighted[racer.race(field, race_events)[0].rule])
+    order, index = phase(best, 1, 0.5), phase(index, 1, 0.5)
+    standing = racer.race([order.rule(scenario), index.rule(scenario)], race_events)[0]
+    best, other = (index, order) if standing.excess < -_FOR_AN_INDEX else (order, index)
+    return [phase(best, 2).rule(scenario), other.rule(scenario)]
+
+
+def _evolved(
+    start: _Candidate,
+    racer: Racer,
+    events: float,
+    spreads: tuple[float, float],
+    random: np.random.Generator,
+) -> _Candidate:
+    """The result of as many generations as `events` pay for.
+
+    The standard deviation of the changes shrinks from the first of `spreads` to the second.
+    """
+    scenario, centre, average = racer.agents.scenario, start.numbers, start.numbers
+    generations = int(events / (2 * _PAIRS * racer.run_events))
+    for done, spread in enumerate(np.geomspace(*spreads, generations)):
+        changes = spread * random.standard_normal((_PAIRS, len(centre)))
+        if scenario.preemption:
+            by_class = spread * random.standard_normal((_PAIRS, len(scenario.classes)))
+            changes = _BY_SKILL * changes + _BY_CLASS * by_class[:, scenario.skills.kind]
+        groups = [
+            [
+                _Candidate(start.base, centre + sign * change).rule(scenario)
+                for change in part
+                for sign in (1, -1)
+            ]
+            for part in np.split(changes, _GROUPS)
+        ]
+        gains = _gains(*racer.costs(groups).reshape(_PAIRS, 2).T)
+        centre = (centre + _STEP * gains @ changes / _PAIRS).clip(-1, 1)
+        average = average + (centre - average) / max(_MEMORY * done, 1)
+    return _Candidate(start.base, average)
+
+
+def _gains(plus: Floats, minus: Floats) -> Floats:
+    """How much cheaper each change was than its opposite, scaled to a mean square of 1."""
+    plus, minus = plus.clip(max=1e200), minus.clip(max=1e200)
+    gains = (minus - plus) / np.maximum(minus + plus, 1e-200)
+    if not gains.any():
+        return np.asarray(gains)
+    gains = np.clip(gains / (_OUTLIER * np.median(np.abs(gains[gains != 0]))), -1, 1)
+    return np.asarray(gains / np.sqrt(np.mean(gains**2)))
