@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from mcq_gym.policies.exact_cost import exact_cost as exact_cost
     from mcq_gym.policies.factory import make_agent as make_agent
     from mcq_gym.policies.policy_file import save_policy as save_policy
+    from mcq_gym.policies.rollouts import rollout_costs as rollout_costs
     from mcq_gym.reporting.policy_map import policy_map as policy_map
     from mcq_gym.theory.exact.optimum import solve_exact as solve_exact
     from mcq_gym.theory.fluid.optimum import solve as solve
@@ -57,6 +58,7 @@ _PUBLIC = {
     "policies.exact_cost": "exact_cost",
     "policies.factory": "make_agent",
     "policies.policy_file": "save_policy",
+    "policies.rollouts": "rollout_costs",
     "envs.factory": "make_sb3_vec_env",
     "errors": "InputError",
     "comparison.benchmark": "benchmark",

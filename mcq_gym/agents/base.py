@@ -156,6 +156,11 @@ class Agent(ABC):
             self.scenario, copies, observe=self.observe, version=self.version, **records
         )
 
+    def can_drive(self, simulation: Simulation) -> bool:
+        """Whether it can take over, inside the engine, a simulation that it did not make."""
+        layout = simulation.layout
+        return self.compiled and (self.observe, self.version) == (layout.observe, layout.version)
+
     def begin(self, simulation: Simulation, seeds: Seeds) -> None:
         """Start a run from empty in every copy, each with its seed."""
         simulation.reset(seeds)

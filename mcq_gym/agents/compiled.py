@@ -91,5 +91,8 @@ class RuleAgent(Agent):
         chosen = np.minimum(chosen, masks.shape[1] - 1)
         return np.where(masks[np.arange(len(masks)), chosen], chosen, masks.argmax(axis=1))
 
+    def can_drive(self, simulation: Simulation) -> bool:
+        return True  # a rule reads the system itself
+
     def drive(self, simulation: Simulation, until: float) -> None:
         simulation.run(until, self._rule)

@@ -16,6 +16,7 @@ from mcq_gym.engine import state
 from mcq_gym.engine.intrinsics import i64, pick, u32, u64
 from mcq_gym.engine.jit import inlined, kernel
 from mcq_gym.engine.state import Rule, System
+from mcq_gym.engine.variates import scramble
 
 FROM_CLASSES, FROM_POOLS = range(2)
 """The side whose spares begin the paths."""
@@ -44,12 +45,13 @@ def set_gains(s: System, rule: Rule) -> bool:
         if s.class_specs[kind].urgent:
             level = 2 * classes - kind
         gain = (level + (not s.setup.idling)) * per_level
-        gain += i64(weight / largest * units + 0.5) * unit if weight > 0 else 0
+        gain += int(weight / largest * units + 0.5) * unit if weight > 0 else 0
         gain += skills - (i64(s.skill_specs[skill].preference))
         if s.setup.idling and weight <= 0 and not s.class_specs[kind].urgent:
             gain = _NEVER
         changed |= gain != s.edges[skill].gain
         s.edges[skill].gain = gain
+    s.clock.gains_changed += changed
     return changed
 
 
@@ -70,34 +72,45 @@ def ends_of(s: System, skill: int, side: int) -> tuple[int, int]:
 
 
 @inlined
-def path_to(s: System, side: int, node: int) -> state.Path:
-    return s.paths[u64(side * len(s.spares) + node)]
+def best_paths(s: System, side: int) -> int:
+    """Where `System.known_paths` has the best path to each node, in the present assignment.
+
+    The paths depend only on the gains, on which skills are in use, and on which nodes of that side
+    have a spare. A run returns to a few such sets again and again, so a hash table keeps them.
+    """
+    words, stamp = len(s.used_skills), u64(2 * s.clock.gains_changed + side + 1)
+    mixed = u64(side)
+    for word in range(words):
+        mixed = scramble(mixed + _with_spare(s, side, word)) + s.used_skills[word]
+    entry = i64(scramble(mixed) >> u64(64 - state.KNOWN_BITS))
+    key = s.known_keys[entry * (1 + 2 * words) :]
+    known, key[0] = key[0] == stamp, stamp
+    for word in range(words):
+        spare, used = _with_spare(s, side, word), s.used_skills[word]
+        known &= (key[1 + 2 * word] == spare) & (key[2 + 2 * word] == used)
+        key[1 + 2 * word], key[2 + 2 * word] = spare, used
+    if not known:
+        _store_paths(s, side, entry * len(s.paths))
+    return entry * len(s.paths)
 
 
 @inlined
-def update_paths(s: System, side: int) -> None:
-    """The best paths in the present assignment.
+def _with_spare(s: System, side: int, word: int) -> int:
+    return pick(side == FROM_CLASSES, s.wanted_skills[word], s.open_skills[word])
 
-    They depend only on which skills are in use and which nodes of that side have a spare, so they
-    are found again only when one of those sets has changed.
-    """
-    words, same = len(s.used_skills), s.clock.known_sides >> side & 1 == 1
-    for word in range(words):
-        spare = pick(side == FROM_CLASSES, s.wanted_skills[word], s.open_skills[word])
-        place = u64(2 * (side * words + word))
-        same &= (s.known_sets[place] == spare) & (
-            s.known_sets[place + u64(1)] == s.used_skills[word]
-        )
-        s.known_sets[place], s.known_sets[place + u64(1)] = spare, s.used_skills[word]
-    if not same:
-        for skill in range(len(s.edges)):
-            s.edges[skill].planned = s.skills[skill].busy
-        for kind in range(len(s.classes)):
-            s.spares[kind] = s.classes[kind].queue
-        for place in range(len(s.pools)):
-            s.spares[u64(len(s.classes) + place)] = s.pools[place].size - s.pools[place].busy
-        _find_paths(s, side)
-        s.clock.known_sides |= 1 << side
+
+@kernel
+def _store_paths(s: System, side: int, start: int) -> None:
+    for skill in range(len(s.edges)):
+        s.edges[skill].planned = s.skills[skill].busy
+    for kind in range(len(s.classes)):
+        s.spares[kind] = s.classes[kind].queue
+    for place in range(len(s.pools)):
+        s.spares[u64(len(s.classes) + place)] = s.pools[place].size - s.pools[place].busy
+    _find_paths(s, side)
+    for node in range(len(s.paths)):
+        known = s.known_paths[u64(start + node)]
+        known.skill, known.gains = s.paths[node].skill, s.paths[node].gain > 0
 
 
 @kernel
@@ -105,19 +118,19 @@ def _find_paths(s: System, side: int) -> None:
     """To each node, from a spare on this side or from an interruption on the other."""
     cost = s.clock.interruption_cost
     for node in range(len(s.spares)):
-        path = path_to(s, side, node)
+        path = s.paths[node]
         begins = (node < len(s.classes)) == (side == FROM_CLASSES)
         path.gain = pick(begins, pick(s.spares[node] > 0, 0, _NEVER), _UNREACHED_END)
         path.skill = NO_SKILL
     for skill in range(len(s.edges)):
-        end = path_to(s, side, ends_of(s, skill, side)[1])
+        end = s.paths[ends_of(s, skill, side)[1]]
         end.gain = pick(s.edges[skill].planned > 0, 0, end.gain)
     improved = True
     while improved:
         improved = False
         for skill in range(len(s.edges)):
             edge, busy, nodes = s.edges[skill], s.skills[skill].busy, ends_of(s, skill, side)
-            near, far = path_to(s, side, nodes[0]), path_to(s, side, nodes[1])
+            near, far = s.paths[nodes[0]], s.paths[nodes[1]]
             gain = near.gain + edge.gain + cost * (edge.planned < busy)
             if gain > far.gain:
                 far.gain, far.skill, improved = gain, skill, True
@@ -130,7 +143,6 @@ def _find_paths(s: System, side: int) -> None:
 def plan(s: System) -> None:
     """Set each edge's `planned` to the best assignment of the customers present."""
     classes = len(s.classes)
-    s.clock.known_sides = 0
     for edge in s.edges:
         edge.planned = 0
     for kind in range(classes):

@@ -18,7 +18,7 @@ from mcq_gym.numeric import HUGE, Indices
 MAX_BATCH_BYTES = 8 * 2**30
 COUNTERS = (
     *("clock", "classes", "pools", "skills", "efforts", "wanted_skills"),
-    *("outcome", "on_time", "wait_counts", "interruptions", "used_skills"),
+    *("outcome", "on_time", "wait_counts", "interruptions", "used_skills", "known_keys"),
 )
 """What a reset sets to zero."""
 
@@ -58,7 +58,9 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
     servers, words = int(scenario.pool_sizes.max(axis=0).sum()), -(-skills // WORD)
     kept, bins = _most_interrupted(scenario), waits.BINS * counts_waits
     slots = max(calendar.FEWEST_DISTANT_SLOTS, 1 << (2 * count + kept - 1).bit_length())
-    bytes_each = 2000 + (1150 + 8 * bins) * count + 62 * skills + 76 * servers + 320 * kept
+    bytes_each = 2000 + (1150 + 8 * bins) * count + 62 * skills + 76 * servers
+    if scenario.preemption:
+        bytes_each += 320 * servers + (4 * (count + pools + 4 * words + 2) << state.KNOWN_BITS)
     _check_size(copies, bytes_each, "of this system", InputError)
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("clock", "outcome", "action"), ()),
@@ -82,8 +84,9 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
         "used_skills": words,
         "edges": skills,
         "spares": count + pools,
-        "paths": 2 * (count + pools),
-        "known_sets": 4 * words,
+        "paths": count + pools,
+        "known_paths": (count + pools) << state.KNOWN_BITS,
+        "known_keys": (1 + 2 * words) << state.KNOWN_BITS,
     }
     shapes |= {name: (length * scenario.preemption,) for name, length in for_preemption.items()}
     arrays = {name: blank(System, name, copies, *shape) for name, shape in shapes.items()}

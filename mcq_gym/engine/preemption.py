@@ -3,9 +3,9 @@
 import numpy as np
 
 from mcq_gym.engine import assignment, calendar, state, visits
-from mcq_gym.engine.assignment import FROM_CLASSES, FROM_POOLS, NO_SKILL, ends_of, path_to
+from mcq_gym.engine.assignment import FROM_CLASSES, FROM_POOLS, NO_SKILL, ends_of
 from mcq_gym.engine.dynamics import free_server, join_queue, serve_head, take_next_event
-from mcq_gym.engine.intrinsics import i64, u32
+from mcq_gym.engine.intrinsics import i64, u32, u64
 from mcq_gym.engine.jit import inlined, kernel, pasted
 from mcq_gym.engine.state import Rule, System
 from mcq_gym.engine.ties import ROUNDING, as_typed
@@ -60,25 +60,22 @@ def _follow_best_path(s: System, end: int) -> int:
         side, spares = FROM_CLASSES, i64(pool.size) - i64(pool.busy)
     if spares != 1:  # the spare that was there before had no use
         return 0
-    assignment.update_paths(s, side)
-    if path_to(s, side, end).gain <= 0:
-        return 0
+    paths = s.known_paths[assignment.best_paths(s, side) :]
     # Each start needs both a customer and a server, and the next interruption frees one of them.
-    starts = 0
-    while path_to(s, side, end).skill != NO_SKILL:
-        skill = path_to(s, side, end).skill
-        given_up = path_to(s, side, ends_of(s, skill, side)[0]).skill
+    skill, starts = i64(paths[u64(end)].skill) if paths[u64(end)].gains else NO_SKILL, 0
+    while skill != NO_SKILL:
+        given_up = i64(paths[ends_of(s, u32(skill), side)[0]].skill)
         if given_up != NO_SKILL:
             _interrupt(s, u32(given_up))
         serve_head(s, u32(skill))
         starts += 1
         if given_up == NO_SKILL:
             break
-        end = i64(ends_of(s, given_up, side)[1])
+        skill = i64(paths[ends_of(s, u32(given_up), side)[1]].skill)
     return starts
 
 
-@kernel
+@inlined
 def _interrupt(s: System, skill: int) -> None:
     """Send the customer who started last on this skill to the head of their queue."""
     spec, now = s.skill_specs[skill], s.clock.now

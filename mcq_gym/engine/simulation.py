@@ -12,7 +12,13 @@ from mcq_gym.engine.entry import ensure_compiled as ensure_compiled
 from mcq_gym.engine.memory import TooManyWaiting as TooManyWaiting
 from mcq_gym.engine.tables import ASK_THE_AGENT, CompiledRule
 from mcq_gym.engine.totals import Totals as Totals
-from mcq_gym.engine.totals import latest_entries, skill_records, still_waiting, totals_of
+from mcq_gym.engine.totals import (
+    latest_entries,
+    present_of,
+    skill_records,
+    still_waiting,
+    totals_of,
+)
 from mcq_gym.engine.views import Stored
 from mcq_gym.errors import InputError
 from mcq_gym.model.layout import Layout, States
@@ -294,6 +300,10 @@ class Simulation:
     def queues(self) -> Indices:
         """As [copy, class]. It is `totals().queue`, without the work of the rest."""
         return self._system["classes"]["queue"].astype(np.int64)
+
+    def present(self, copy: int) -> tuple[States, Indices]:
+        """One copy's counts and waits, and its free servers by pool."""
+        return present_of(self._system, self.scenario, copy)
 
     def totals(self) -> Totals:
         return totals_of(self._system, self.scenario)

@@ -40,6 +40,7 @@ BLOCK = 32
 GAP, SERVICE, PATIENCE = range(3)
 DRAWS = 3
 
+KNOWN_BITS = 8  # 256 sets of best paths, which on 40 skills still fit the processor's cache
 EFFORT_BITS = 20  # binary places in `System.efforts`, so that adding and taking away is exact
 
 
@@ -70,7 +71,7 @@ class Clock:
     # These three are explained in `assignment`.
     spare_node: int  # the one node that has gained a spare since the assignment was the best
     interruption_cost: int
-    known_sides: int  # a bit for each side whose `System.paths` are of `System.known_sets`
+    gains_changed: int  # how often
 
 
 class ClassState:
@@ -138,6 +139,11 @@ class Path:
 
     gain: int
     skill: int  # its last
+
+
+class KnownPath:
+    skill: Annotated[int, "i2"]
+    gains: bool
 
 
 class Event:
@@ -261,8 +267,9 @@ class System:
     used_skills: Own[Array[Bits]]  # a bit for each skill that has a busy server
     edges: Own[Array[Edge]]
     spares: Own[Array[int]]  # by node
-    paths: Own[Array[Path]]  # [side, node]
-    known_sets: Own[Array[Bits]]  # [side, word, (the skills with a spare there, those in use)]
+    paths: Own[Array[Path]]  # by node
+    known_paths: Own[Array[KnownPath]]  # [entry, node]
+    known_keys: Own[Array[Bits]]  # [entry, word]
 
     setup: Setup
     class_specs: Array[ClassSpec]

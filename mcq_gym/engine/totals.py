@@ -8,6 +8,7 @@ from mcq_gym.engine.memory import tracks_skills
 from mcq_gym.engine.state import System
 from mcq_gym.engine.views import Bundle, Stored, blank
 from mcq_gym.engine.waits import NOT_SERVED
+from mcq_gym.model.layout import States
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats, Indices
 
@@ -85,6 +86,16 @@ def totals_of(system: Bundle, scenario: Scenario) -> Totals:
         masked=clock["masked"].copy(),
         interruptions=system["interruptions"].copy() if scenario.preemption else 0 * queue,
     )
+
+
+def present_of(system: Bundle, scenario: Scenario, copy: int) -> tuple[States, Indices]:
+    clock, pools, customers = (system[name][copy] for name in ("clock", "pools", "customers"))
+    queue = system["classes"]["queue"][copy].astype(np.int64)
+    busy = skill_records(system, scenario)["busy"][copy].astype(np.int64)
+    since = customers["arrived"][customers["behind"][: len(queue)]]
+    wait = np.where(queue > 0, clock["now"] - since, 0.0)
+    free = np.maximum(pools["size"].astype(np.int64) - pools["busy"], 0)
+    return States(queue[None], busy[None], wait[None], np.array([clock["period"]], np.int64)), free
 
 
 def still_waiting(system: Bundle, copy: int) -> Stored:

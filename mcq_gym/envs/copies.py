@@ -61,6 +61,8 @@ class CopyAttributes(EnvAttributes):
         if name in ("np_random", "np_random_seed"):
             self._seed(np.array([row]), [None] * self.num_envs)
             return self._generators[row] if name == "np_random" else self._seeds[row]
+        if name == "state":
+            return self._episodes.state(row)
         methods = {
             "action_masks": partial(self._mask_of, row),
             "render": partial(self._episodes.render, row),

@@ -1,12 +1,15 @@
 """Episodes over a batch of copies. The single and the vector environments are both made of it."""
 
+import copy
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcq_gym import ids
+from mcq_gym.agents.base import Agent
 from mcq_gym.engine import actions
 from mcq_gym.engine.simulation import MAX_MOVES_PER_STEP, Outcomes, Simulation
 from mcq_gym.engine.ties import ROUNDING
@@ -17,7 +20,7 @@ from mcq_gym.errors import InputError, number, one_of, whole_number
 from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import from_toml, load_scenario
-from mcq_gym.numeric import Flags, Floats, Indices
+from mcq_gym.numeric import Flags, Floats, Indices, Seeds
 from mcq_gym.theory.fluid.optimum import solve
 
 Options = Mapping[str, object] | None
@@ -27,6 +30,26 @@ RENDER_MODES = ["ansi", "rgb_array"]
 _HORIZON, _BURN_IN = 100, 8  # in units of `Scenario.time_scale`
 _BURN_IN_ARRIVALS = 2_000_000
 _FEWEST_CYCLES = 10  # of a schedule that never closes, so that a backlog is mostly paid for
+
+
+class QueueState(NamedTuple):
+    """The present of an environment, in plain counts and the scenario's unit of time.
+
+    Attributes:
+        time: Since the episode began.
+        queue: By class, the customers who wait.
+        busy: By skill, the servers at work. With one pool, a skill is a class.
+        free: By pool, the servers who are on duty and have no customer.
+        wait: By class, how long the first in the queue has waited, or 0.
+        period: Of the schedule, counted from 0.
+    """
+
+    time: float
+    queue: Indices
+    busy: Indices
+    free: Indices
+    wait: Floats
+    period: int
 
 
 class Episodes:
@@ -100,7 +123,7 @@ class Episodes:
         self._cost_before, self._skipped = np.zeros(copies), np.zeros(copies)
         self._backlog, self._backlog_change = np.zeros(copies), np.zeros(copies)
         self._intervals = np.zeros(copies, np.int64)
-        self._begun = np.zeros(copies, bool)
+        self.begun = np.zeros(copies, bool)
 
     def reset(self, seeds: list[int], rows: Indices, *, stagger: bool = False) -> None:
         """Begin an episode in each of `rows`, with the customers of its seed.
@@ -120,8 +143,37 @@ class Episodes:
         self._cost_before[rows], self._skipped[rows] = simulation.costs()[rows], skipped
         if self._charges_backlog:
             self._backlog[rows], self._backlog_change[rows] = self._backlog_penalty()[rows], 0
-        self._begun[rows] = True
+        self.begun[rows] = True
         simulation.open_episode(None if self.interval else self._begin + self.horizon, rows)
+
+    def state(self, row: int) -> QueueState:
+        now, free = self.simulation.present(row)
+        time = float(self.simulation.times()[row] - self._begin)
+        return QueueState(time, now.queue[0], now.busy[0], free, now.wait[0], int(now.period[0]))
+
+    def fork(self, seed: int) -> "Episodes":
+        """Of a lone copy."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(other, name, value.copy())
+        other.simulation = self.simulation.fork(np.array([seed], np.uint64))
+        return other
+
+    def rollout_costs(self, agent: Agent, horizon: float, seeds: Seeds) -> Floats:
+        """Of a lone copy at a choice, as [action, future]: see `mcq_gym.rollout_costs`."""
+        now, allowed = self.simulation.times()[0], np.flatnonzero(self.simulation.masks()[0])
+        until, cycle = now + horizon, self.scenario.cycle
+        if cycle and self.scenario.closes:
+            until = min(until, (now // cycle + 1) * cycle)
+        futures = self.simulation.fork(np.tile(seeds, len(allowed)))
+        futures.run(until)  # every copy stands at a choice, so no time passes
+        before = futures.costs()
+        futures.step(np.repeat(allowed, len(seeds)))
+        agent.drive(futures, until)
+        costs = np.full((len(self.action_names), len(seeds)), np.inf)
+        costs[allowed] = (futures.costs() - before).reshape(len(allowed), -1)
+        return costs
 
     def _backlog_penalty(self) -> Floats:
         return rewards.backlog_penalty(self.scenario, self.simulation.queues())
@@ -136,7 +188,7 @@ class Episodes:
 
     def running(self) -> Flags:
         """By copy, whether an episode has begun and not ended."""
-        return self._begun & ~self.outcomes().ended
+        return self.begun & ~self.outcomes().ended
 
     def set_horizon(self, horizon: float) -> None:
         """It holds for the running episodes too. One that is past it ends with its next step."""

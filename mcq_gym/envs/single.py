@@ -1,14 +1,17 @@
 """The queue as a Gymnasium environment."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import gymnasium
 import numpy as np
+from gymnasium.utils import seeding
 
-from mcq_gym.envs.episodes import RENDER_MODES, Episodes, customers_seed
+from mcq_gym.envs.episodes import RENDER_MODES, Episodes, QueueState, customers_seed
 from mcq_gym.envs.masks import Observation
 from mcq_gym.envs.rendering import Frame
 from mcq_gym.envs.settings import EnvAttributes
+from mcq_gym.errors import InputError, whole_number
 from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Flags
@@ -17,6 +20,10 @@ Info = dict[str, Any]
 
 _PLAIN_INTEGERS = (int, np.int64)
 _ONLY_COPY = np.zeros(1, np.intp)
+_SHARED_WITH_FORKS = {
+    *("observation_space", "action_space", "render_mode", "_spec", "_plain_actions"),
+    *("_episodes", "_np_random", "_np_random_seed"),  # which `fork` replaces
+}
 
 
 class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
@@ -164,6 +171,32 @@ class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
     def action_masks(self) -> Flags:
         """The actions that are allowed now, as sb3-contrib asks for them."""
         return self._episodes.simulation.masks()[0].astype(bool)
+
+    @property
+    def state(self) -> QueueState:
+        """The present in plain counts, whatever the observation shows of it."""
+        return self._episodes.state(0)
+
+    def fork(self, seed: int | None = None) -> Self:
+        """An environment with the same present and a new future, to plan in.
+
+        It keeps all that a scheduler could know: the time, who waits and since when, who is in
+        service and for how long so far, and the time since each class's last arrival. Each
+        unfinished patience, service and gap between arrivals is drawn again, given that it has
+        lasted so long. Later customers are new. `copy.deepcopy` would keep the true future.
+
+        Two forks with one seed are equal, and forking changes nothing in this environment.
+        """
+        if not self._episodes.begun[0]:
+            raise InputError("there is no present to fork. Call `reset` first.")
+        if seed is not None:
+            seed = whole_number("seed", seed, at_most=2**64 - 1)
+        other = copy.copy(self)
+        for name in vars(self).keys() - _SHARED_WITH_FORKS:  # what a subclass or a user added
+            setattr(other, name, copy.deepcopy(getattr(self, name), {id(self): other}))
+        other._np_random, other._np_random_seed = seeding.np_random(seed)
+        other._episodes = self._episodes.fork(customers_seed(None, other._np_random))
+        return other
 
     def render(self) -> str | Frame | None:
         return self._episodes.render(0)

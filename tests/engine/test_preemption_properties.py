@@ -62,13 +62,12 @@ def test_after_every_event_the_assignment_is_a_linear_programmes_optimum(seed):
     simulation.prioritise(weights / 2 - 1, 2.01)
     for event in range(70):
         before, until = simulation.totals(), next_event_time(simulation)
-        ends = simulation._system["completions"][0, 1]
-        kept = before.skill_busy[0]
         if event % 10 == 9:
             weights = rng.integers(0, 5, len(weights))
             until = before.time[0]
-        elif ends["time"] == until:
-            kept[int(ends["tag"]) >> 32 & 0xFFFF] -= 1
+        servers = np.split(simulation._system["completions"][0], 2)[1]
+        ending = (servers["tag"][servers["time"] <= until + 1e-9] >> 32 & 0xFFFF).astype(int)
+        kept = before.skill_busy[0] - np.bincount(ending, minlength=len(weights))
         simulation.prioritise(weights / 2 - 1, until + 1e-9)
         after = simulation.totals()
         present, busy = after.queue[0] + after.busy[0], after.skill_busy[0]
