@@ -62,7 +62,7 @@ class RuleAgent(Agent):
         if not self.scenario.preemption:
             return self
         rule = self._rule.interrupting(weights, levels)
-        key = self.key and (self.key, rule.bundle["claims"].tobytes())
+        key = self.key and ("interrupts", rule.bundle["claims"].tobytes())
         return RuleAgent(self.scenario, rule, self.reads, key=key, observe=self.observe)
 
     @cached_property

@@ -312,13 +312,14 @@ class Simulation:
         """With `waits=True`: everyone who has stopped waiting, as [copy, class, bin]."""
         return self._system["wait_counts"].copy()
 
-    def customers(self, copy: int = 0, *, waiting: bool = False) -> Customers:
+    def customers(self, copy: int = 0, *, waiting: bool = False, latest: bool = True) -> Customers:
         """With `journal=True`: everyone who has stopped waiting, as `state.JournalEntry` records.
 
-        With `waiting`, those who have not follow, and their `left` is NaN.
+        With `waiting`, those who have not follow, and their `left` is NaN. One who was
+        interrupted has only their `latest` entry, or else one for each wait.
         """
         journal = np.concatenate([*self._journals[copy], still_waiting(self._system, copy)])
-        if self.scenario.preemption:
+        if self.scenario.preemption and latest:
             journal = latest_entries(journal)
         return (journal if waiting else journal[~np.isnan(journal["left"])]).view(np.recarray)
 

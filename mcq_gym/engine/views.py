@@ -157,12 +157,13 @@ class Bundle:
         sources, arrays = listed[1 + copy].tolist(), self._arrays.copy()
         first, steps = sources.copy(), [0] * width
         for name, place, offset, size, dtype, shape, strides in self._parts:
+            if not size and len(arrays[name]) == count:
+                continue
             arrays[name] = np.ndarray(
                 (count, *shape), dtype, memory, start + offset, (step, *strides)
             )
             first[place], steps[place] = address + start + offset, step
-            if size:
-                ctypes.memmove(first[place], sources[place], size)
+            ctypes.memmove(first[place], sources[place], size)
         rows = memory[start:][: count * step].reshape(count, step)
         rows[1:] = rows[0]
         other = Bundle.__new__(Bundle)

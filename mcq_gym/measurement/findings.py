@@ -47,6 +47,7 @@ class ClassResult:
         service_level: The share of arrivals who started within their class's `target_wait`.
             It is NaN without a target, and overall it covers the classes that have one.
         percentiles: Of the wait, where they were asked for.
+        interruptions: Per arrival. It is 0 without preemption.
     """
 
     name: str
@@ -62,11 +63,14 @@ class ClassResult:
     service_level: float
     service_level_ci: float
     percentiles: tuple[Percentile, ...]
+    interruptions: float = 0.0
+    interruptions_ci: float = 0.0
 
     def __setstate__(self, stored: dict[str, object]) -> None:
         """What an earlier release did not measure is NaN in its pickles."""
         blank = dict.fromkeys(self.__dataclass_fields__, math.nan)
-        vars(self).update(blank | {"percentiles": ()} | stored)
+        none = {"percentiles": (), "interruptions": 0.0, "interruptions_ci": 0.0}
+        vars(self).update(blank | none | stored)
 
 
 class PoolResult(NamedTuple):
@@ -108,6 +112,7 @@ class PolicyResult:
         warning: What had not settled by the horizon, if anything.
         failure: Why a run could not finish. The cost is then infinite, and the rest NaN.
         costs: Of each run. Run i has the same customers under every policy.
+        interrupts: Whether it makes the interruptions that the scenario allows.
     """
 
     name: str
@@ -136,6 +141,7 @@ class PolicyResult:
     _arrivals: Floats = field(repr=False)  # [run, class]
     _sums: dict[Measure, Floats] = field(repr=False)  # likewise, before division by the arrivals
     _backlog: Floats = field(repr=False)  # by class, how much the queue grew in the mean run
+    interrupts: bool = False
 
     def __setstate__(self, stored: dict[str, object]) -> None:
         """What an earlier release did not measure is NaN or empty in its pickles."""

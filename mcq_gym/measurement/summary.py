@@ -94,6 +94,7 @@ def _summarise(
             for pool, kind, busy in zip(skills.pool, skills.kind, totals.skill_area.T, strict=True)
         ),
         costs=costs,
+        interrupts=entry.agent.interrupts,
         _is_one_order=entry.is_one_order,
         _paths=measured.paths / settings.runs,
         _arrivals=totals.arrivals.astype(float),
@@ -129,14 +130,15 @@ def _of_classes(
     name: str, kinds: list[int], scenario: Scenario, measured: Measurements, settings: Settings
 ) -> ClassResult:
     totals, length = measured.window, settings.window.length
-    arrivals, waited, abandoned, queue_area, busy_area = (
+    arrivals, waited, abandoned, queue_area, busy_area, interrupted = (
         getattr(totals, key)[:, kinds].sum(axis=1)
-        for key in ("arrivals", "waited", "abandoned", "queue_area", "busy_area")
+        for key in ("arrivals", "waited", "abandoned", "queue_area", "busy_area", "interruptions")
     )
     timed = [i for i in kinds if scenario.classes[i].target_wait is not None]
     on_time, due = (counts[:, timed].sum(axis=1) for counts in (totals.on_time, totals.arrivals))
     p_abandon, p_abandon_ci = _share(abandoned, arrivals)
     mean_wait, mean_wait_ci = ratio_and_half_width(queue_area, arrivals)
+    interruptions = ratio_and_half_width(interrupted, arrivals) if scenario.preemption else (0, 0)
     histograms = measured.histograms(kinds) if settings.percentiles else None
     longest = _longest_wait(scenario, kinds, settings.window.horizon) if histograms else math.inf
     return ClassResult(
@@ -154,4 +156,6 @@ def _of_classes(
             for percent in settings.percentiles
             if histograms
         ),
+        interruptions=float(interruptions[0]),
+        interruptions_ci=float(interruptions[1]),
     )

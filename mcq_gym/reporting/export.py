@@ -14,12 +14,13 @@ from mcq_gym.reporting.notes import notes
 if TYPE_CHECKING:
     import pandas
 
-FORMAT = 2
+FORMAT = 3
 
 Row = dict[str, object]
 
 # These lead a class's row, and the policy's own follow, so that format 1's keep their places.
 _FIRST_OF_A_CLASS = ("queue", "queue_ci", "busy", "busy_ci", "p_wait", "p_abandon", "mean_wait")
+_SINCE_FORMAT_3 = ("interrupts", "interruptions", "overall_interruptions")  # so these go last
 
 
 def document(result: Findings) -> Row:
@@ -76,6 +77,7 @@ def _of_policy(result: Findings, policy: PolicyResult) -> Row:
         "masked": policy.masked,
         "failure": policy.failure,
         "spec": policy.spec,
+        "interrupts": policy.interrupts,
     }
 
 
@@ -97,7 +99,11 @@ def _flat(result: Findings, policy: PolicyResult) -> Row:
 
 
 def policy_rows(result: Findings) -> list[Row]:
-    return [{"policy": policy.name, **_flat(result, policy)} for policy in result]
+    return [_newest_last({"policy": p.name, **_flat(result, p)}) for p in result]
+
+
+def _newest_last(row: Row) -> Row:
+    return dict(sorted(row.items(), key=lambda cell: cell[0].startswith(_SINCE_FORMAT_3)))
 
 
 def class_rows(result: Findings) -> list[Row]:
@@ -113,7 +119,7 @@ def class_rows(result: Findings) -> list[Row]:
                 skill = skills.get((pool.name, c.name))
                 row[f"skill_busy:{pool.name}"] = skill.busy if skill else math.nan
                 row[f"skill_busy_ci:{pool.name}"] = skill.busy_ci if skill else math.nan
-            rows.append(row)
+            rows.append(_newest_last(row))
     return rows
 
 

@@ -98,6 +98,13 @@ def policy_notes(result: Findings) -> list[str]:
             said.append(
                 f"{policy.name} makes the same choices here as {', '.join(policy.aliases)}."
             )
+    if scenario.preemption:
+        said.append("Interruptions are per arrival, and a move to another pool is one.")
+        if never := [policy.name for policy in result if not policy.interrupts]:
+            said.append(
+                f"These never interrupt, and cost what they do without preemption: "
+                f"{', '.join(never)}."
+            )
     measured = (c for policy in result for c in policy.classes if math.isfinite(c.mean_wait))
     if any(math.isnan(each.wait) for c in measured for each in c.percentiles):
         said.append(f"A percentile is {MISSING} where it falls among those who were still waiting.")

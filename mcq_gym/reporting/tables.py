@@ -134,6 +134,12 @@ def cost_columns(result: Findings) -> Columns:
     ]
     if any(p.masked > 0 for p in result):
         columns.append(("masked", [percent(p.masked) for p in result]))
+    if result.scenario.preemption:
+        counts = column([p.overall.interruptions for p in result])
+        cells = [
+            count if p.interrupts else "never" for p, count in zip(result, counts, strict=True)
+        ]
+        columns.append(("interruptions", cells))
     return columns
 
 
@@ -188,6 +194,8 @@ def policy_tables(result: Findings, policy: PolicyResult) -> list[Table]:
         ("P(abandon)", [percent(c.p_abandon) for c in classes]),
         (labelled(scenario, "mean wait"), column([c.mean_wait for c in classes])),
     ]
+    if policy.interrupts:
+        by_class.append(("interruptions", column([c.interruptions for c in classes])))
     return [table_of(by_class), *_wait_tables(result, policy), *pool_tables(result, policy)]
 
 

@@ -1,15 +1,19 @@
 """The present in plain counts, forks of it, and rollouts on them."""
 
 import copy
+import itertools
 import math
 from dataclasses import replace
 
 import gymnasium
 import numpy as np
 import pytest
+from plain_queue import simulate
 from scipy import stats
 
 import mcq_gym as m
+from mcq_gym.agents.compiled import RuleAgent
+from mcq_gym.engine.tables import lookup_rule
 from mcq_gym.envs.single import QueueEnv
 
 FORKS = np.arange(3000, dtype=np.uint64)
@@ -25,22 +29,21 @@ def trace(env, steps=60):
     return [env.step(int(env.action_masks().argmax()))[4]["elapsed"] for _ in range(steps)]
 
 
-def stopped_at(scenario, time, rule="fcfs"):
+def forks_at(scenario, time, rule="fcfs"):
     agent = m.make_agent(rule, scenario)
-    simulation = agent.simulation(1, journal=True)
+    simulation = agent.simulation(1)
     agent.begin(simulation, [1])
     agent.drive(simulation, time)
-    return agent, simulation
+    return agent, simulation.fork(FORKS)
 
 
-def first_change(agent, forks, counter, step, steps=400):
-    """By fork, when one of its totals first rises, to within half a step."""
-    start, before = forks.times()[0], getattr(forks.totals(), counter)[:, 0]
-    unchanged = np.zeros(forks.copies)
-    for count in range(1, steps + 1):
-        agent.drive(forks, start + count * step)
-        unchanged += getattr(forks.totals(), counter)[:, 0] == before
-    return (unchanged + 0.5) * step
+def time_to_next(agent, forks, calendar, counter):
+    """By fork, as its calendar has it. Running on shows that the events do come then."""
+    now, before = forks.times()[0], getattr(forks.totals(), counter)[:, 0]
+    times = forks._system[calendar]["time"][:, 1] - now
+    agent.drive(forks, now + np.median(times))
+    assert ((getattr(forks.totals(), counter)[:, 0] > before) == (times < np.median(times))).all()
+    return times
 
 
 def assert_is_what_remains(times, of, age):
@@ -54,12 +57,6 @@ def lone_class(**times):
     return m.CustomerClass("a", arrival_rate=0.01, **times)
 
 
-def fork_without_journal(simulation):
-    simulation._journals = []
-    simulation._system = simulation._system.replaced(journal=simulation._system["journal"][:, :0])
-    return simulation.fork(FORKS)
-
-
 LOGNORMAL = stats.lognorm(math.log(5) ** 0.5, scale=3 / 5**0.5)
 
 
@@ -67,18 +64,18 @@ LOGNORMAL = stats.lognorm(math.log(5) ** 0.5, scale=3 / 5**0.5)
 def test_what_remains_of_a_lognormal_service(speed):
     customers = lone_class(service=m.Lognormal(mean=3, scv=4))
     scenario = m.Scenario(classes=[customers], pools=[m.Pool("p", 1, {"a": speed})])
-    work = stopped_at(scenario, 101)[1].customers().service[0] * speed
-    agent, simulation = stopped_at(scenario, 100 + 0.9 * work / speed)
-    times = first_change(agent, fork_without_journal(simulation), "served", 0.05, 1200)
+    work = simulate(scenario, "fcfs", 101, 1).customers().service[0] * speed
+    agent, forks = forks_at(scenario, 100 + 0.9 * work / speed)
+    times = time_to_next(agent, forks, "completions", "served")
     assert_is_what_remains(times * speed, LOGNORMAL, 0.9 * work)
 
 
 def test_what_remains_of_a_weibull_patience():
     customers = lone_class(patience=m.Weibull(shape=3, scale=5))
     scenario = m.Scenario(classes=[customers], servers=[0, 1], period=150)
-    patience = stopped_at(scenario, 140)[1].customers().deadline[0] - 100
-    agent, simulation = stopped_at(scenario, 100 + 0.9 * patience)
-    times = first_change(agent, fork_without_journal(simulation), "abandoned", 0.025)
+    patience = simulate(scenario, "fcfs", 140, 1).customers().deadline[0] - 100
+    agent, forks = forks_at(scenario, 100 + 0.9 * patience)
+    times = time_to_next(agent, forks, "deadlines", "abandoned")
     assert_is_what_remains(times, stats.weibull_min(3, scale=5), 0.9 * patience)
 
 
@@ -86,15 +83,18 @@ def test_what_remains_of_a_weibull_patience():
 def test_what_remains_of_an_erlang_gap(forked_before):
     """The gap began at twice the present rate, so its age is counted in mean gaps."""
     customers = m.CustomerClass(
-        "a", [0.2, 0.1], interarrival=m.Erlang(k=4, mean=1), service=m.Deterministic(mean=0.01)
+        "a",
+        arrival_rate=[0.2, 0.1],
+        interarrival=m.Erlang(k=4, mean=1),
+        service=m.Deterministic(mean=0.01),
     )
     scenario = m.Scenario(classes=[customers], servers=1, period=100)
-    arrivals = stopped_at(scenario, 200)[1].customers().arrived
+    arrivals = simulate(scenario, "fcfs", 200, 1).customers().arrived
     last, following = arrivals[arrivals < 100][-1], arrivals[arrivals > 100][0]
-    agent, simulation = stopped_at(scenario, now := 100 + 0.5 * (following - 100))
+    agent, forks = forks_at(scenario, now := 100 + 0.5 * (following - 100))
     if forked_before:
-        simulation = simulation.fork(FORKS[:1])
-    times = first_change(agent, fork_without_journal(simulation), "arrivals", 0.08)
+        forks = forks.fork(FORKS + 5000)
+    times = time_to_next(agent, forks, "arrivals", "arrivals")
     age = (100 - last) * 0.2 + (now - 100) * 0.1
     assert_is_what_remains(times * 0.1, stats.gamma(4, scale=0.25), age)
 
@@ -102,14 +102,13 @@ def test_what_remains_of_an_erlang_gap(forked_before):
 def test_an_interrupted_customers_work_is_drawn_given_what_was_done():
     customers = lone_class(service=m.Lognormal(mean=3, scv=4))
     scenario = m.Scenario(classes=[customers], servers=1)
-    done = 0.9 * stopped_at(scenario, 101)[1].customers().service[0]
+    done = 0.9 * simulate(scenario, "fcfs", 101, 1).customers().service[0]
     with_a_break = replace(scenario, servers=[1, 0, 1], period=100 + done, preemption=True)
     with_a_break = replace(with_a_break, classes=[replace(customers, arrival_rate=[0.01, 0, 0])])
-    agent, simulation = stopped_at(with_a_break, 150, "priority")
-    assert simulation.totals().interruptions == 1
-    forks = fork_without_journal(simulation)
-    agent.drive(forks, 2 * (100 + done))
-    assert_is_what_remains(first_change(agent, forks, "served", 0.05, 1200), LOGNORMAL, done)
+    agent, forks = forks_at(with_a_break, 150, "priority")
+    assert (forks.totals().interruptions == 1).all()
+    agent.drive(forks, 2 * (100 + done) + 1e-7)
+    assert_is_what_remains(time_to_next(agent, forks, "completions", "served"), LOGNORMAL, done)
 
 
 @pytest.mark.parametrize("name", ["emergency-department", "cross-trained", "call-center"])
@@ -159,7 +158,7 @@ def test_the_state_is_what_the_observation_scales():
     env = made("contact-center")
     layout, elapsed = env._episodes.simulation.layout, 0
     for _ in range(3000):
-        seen, *_, info = env.step(int(info["action_mask"].argmax()) if elapsed else 0)
+        seen, *_, info = env.step(int(env.action_masks().argmax()))
         elapsed += info["elapsed"]
     state, decoded = env.state, layout.decode(seen[None])
     assert state.time == pytest.approx(elapsed) and state.busy.sum() > 0
@@ -192,17 +191,37 @@ def test_a_rollout_costs_what_stepping_a_fork_costs():
 
 
 def test_rollouts_beat_gcmu_on_reserve_and_not_the_optimum():
-    rates = []
-    for seed in range(10):
-        env = made("reserve", seed, horizon=60)
-        agent, truncated, step = m.make_agent("gcmu", env), False, 0
-        while not truncated:
-            costs = m.rollout_costs(env, agent, horizon=3, futures=48, seed=(step := step + 1))
-            *_, truncated, info = env.step(costs.mean(axis=1).argmin())
-        rates.append(info["cost_rate"])
-    mean, error = np.mean(rates), stats.sem(rates)
-    print(mean, error, step)
-    assert 2.24145 - 3 * error < mean < 3.72384 - 3 * error
+    """The costs are too noisy for a short run to show the gain, so the planner's first choice in
+    each state is costed exactly. A planner that saw the true future would halve the optimum.
+    """
+    agent, optimal = m.make_agent("gcmu", "reserve"), m.make_agent("optimal", "reserve")
+    chosen = {}
+
+    def planner(env, seen, step):
+        costs = m.rollout_costs(env, agent, horizon=3, futures=48, seed=step)
+        chosen.setdefault(
+            (*env.unwrapped.state.busy, *env.unwrapped.state.queue),
+            action := costs.mean(axis=1).argmin(),
+        )
+        return action
+
+    def cost(choose, seed):
+        env = gymnasium.make("mcq_gym/Reserve-v0", horizon=50)
+        seen, total = env.reset(seed=seed)[0], 0
+        for step in itertools.count(seed * 10**6):
+            seen, _, _, truncated, info = env.step(choose(env, seen, step))
+            total += info["cost"]
+            if truncated:
+                return total
+
+    planned = [cost(planner, seed) for seed in range(12)]
+    best = [cost(lambda _, seen, __: optimal.predict(seen)[0], seed) for seed in range(12)]
+    assert stats.ttest_rel(planned, best, alternative="less").pvalue > 0.05
+    counts = np.indices(shape := (6, 6, 30, 30)).reshape(4, -1).T
+    table = agent.choose_from_counts(counts[:, :2], counts[:, 2:]).reshape(shape)
+    table[tuple(np.transpose(list(chosen)))] = list(chosen.values())
+    kept = RuleAgent(agent.scenario, lookup_rule(agent.scenario, table), "counts")
+    assert m.exact_cost("reserve", kept) < 0.9 * 3.72384
 
 
 def test_planning_refuses_what_it_cannot_do():

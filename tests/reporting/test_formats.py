@@ -14,7 +14,11 @@ from mcq_gym.cli.main import app
 from mcq_gym.reporting.export import FORMAT
 
 SHORT = "--policy fcfs --policy target --runs 2 --horizon 400"
-WORDS = {1: f"small {SHORT}", 2: f"cross-trained {SHORT} --target-wait 0.25"}
+WORDS = {
+    1: f"small {SHORT}",
+    2: f"cross-trained {SHORT} --target-wait 0.25",
+    3: "two-by-two-preemptive --policy fcfs --policy cmu --runs 2 --horizon 4 --target-wait 0.01",
+}
 FREE = ("format", "seconds", "notes", "description")
 
 
