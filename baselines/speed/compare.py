@@ -61,6 +61,12 @@ ROWS = {
         _RATE,
         5,
     ),
+    "preemption": Row(
+        "Events of `bank-teams-preemptive` under `fastest`, against `bank-teams` under `gcmu`",
+        measures.with_preemption,
+        _RATE,
+        5,
+    ),
     "learned": Row("Events under `learned`, against `hybrid`", measures.shipped_network, _RATE, 5),
     "scale": Row("Time per event at 100× the size", measures.at_scale, "{:,.0f} ns", 7),
     "step": Row(
@@ -72,6 +78,7 @@ ROWS = {
     "v1": Row(
         "`gym.make` steps of `-v1`, against `-v0`", partial(measures.single_steps, V1, V0), _RATE, 5
     ),
+    "fork": Row("Time of a fork, against a step", measures.forks, "{:,.1f} µs", 5),
     "vector": Row(
         "`gym.make_vec` steps with 256 copies of `-v0`, against CartPole",
         partial(measures.vector_steps, 1),

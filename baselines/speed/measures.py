@@ -142,6 +142,25 @@ def with_pools(pools: int, skills: int, size: float) -> Sides:
     return Sides(engine_rate(scenario, 10, span), engine_rate(SCENARIO, 10, 5000 * size))
 
 
+def with_preemption(size: float) -> Sides:
+    sides = ("bank-teams-preemptive", "fastest"), ("bank-teams", "gcmu")
+    return Sides(*(engine_rate(mcq_gym.load_scenario(s), 2, 100 * size, rule) for s, rule in sides))
+
+
+def forks(size: float) -> Sides:
+    env, count = gymnasium.make(V1), max(int(1000 * size), 1)
+    env.reset(seed=0)
+    steps = single_steps(V1, V1, size / 3).ours
+
+    def microseconds(_: int) -> float:
+        began = time.thread_time()
+        for seed in range(count):
+            env.unwrapped.fork(seed)
+        return (time.thread_time() - began) / count * 1e6
+
+    return Sides(microseconds, lambda turn: 1e6 / steps(turn))
+
+
 def shipped_network(size: float) -> Sides:
     return Sides(*(engine_rate(SCENARIO, 10, 5000 * size, each) for each in ("learned", "hybrid")))
 

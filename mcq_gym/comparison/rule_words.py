@@ -3,9 +3,10 @@
 import itertools
 
 from mcq_gym.agents.base import Agent
+from mcq_gym.agents.compiled import RuleAgent
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.policies.factory import RULES
-from mcq_gym.policies.tuning.wording import tie_words
+from mcq_gym.policies.tuning.wording import interruption_words, tie_words
 from mcq_gym.reporting.units import moment
 from mcq_gym.theory.fluid.optimum import solve
 
@@ -32,6 +33,8 @@ def fixed_orders(agent: Agent) -> list[tuple[int, ...]]:
 
 def in_words(agent: Agent, typed: str | None) -> str | None:
     """`typed` is how the user asked for it. Only a fixed order is known without that."""
+    if isinstance(agent, RuleAgent) and agent.interrupts:
+        return interruption_words(agent)
     scenario, rule = agent.scenario, (typed or "").partition(":")[0]
     names, key = scenario.class_names, getattr(agent, "key", None) or (None,)
     ties = ""

@@ -68,9 +68,7 @@ def _long_jobs(scenario: Scenario) -> Iterator[Group]:
     skills = scenario.skills
     times = np.array([c.service.mean for c in scenario.classes])[skills.kind] / skills.speed
     for pool in np.flatnonzero(scenario.pool_sizes.max(axis=0) <= FEW_SERVERS):
-        slowest = [
-            s for s in np.argsort(-times, kind="stable").tolist() if skills.pool[s] == pool
-        ]
+        slowest = [s for s in np.argsort(-times, kind="stable").tolist() if skills.pool[s] == pool]
         held = [s for s in slowest[:-1] if not scenario.urgent[skills.kind[s]]]
         counts = {count for count in (2, len(held) // 2, len(held)) if 2 <= count <= len(held)}
         yield from (tuple(held[:count]) for count in sorted(counts))
