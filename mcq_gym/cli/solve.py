@@ -97,8 +97,8 @@ def _by_skill(scenario: "Scenario", optimum: "FluidOptimum") -> list[tuple[str, 
     """Each skill's pool, class, speed and busy servers."""
     pools, classes = scenario.pool_names, scenario.class_names
     return [
-        (pools[pool], classes[kind], float(speed), float(busy))
-        for pool, kind, speed, busy in zip(*scenario.skills, optimum.by_skill, strict=True)
+        (pools[pool], classes[class_index], float(speed), float(busy))
+        for pool, class_index, speed, busy in zip(*scenario.skills, optimum.by_skill, strict=True)
     ]
 
 
@@ -159,8 +159,8 @@ def _pool_tables(scenario: "Scenario", optimum: "FluidOptimum") -> list["Table"]
 
     pools = [(name, f"{size:,.7g}", servers(b)) for name, size, b in _by_pool(scenario, optimum)]
     skills = [
-        (f"{pool}/{kind}", f"{speed:g}", servers(busy))
-        for pool, kind, speed, busy in _by_skill(scenario, optimum)
+        (f"{pool}/{class_index}", f"{speed:g}", servers(busy))
+        for pool, class_index, speed, busy in _by_skill(scenario, optimum)
         if busy > 0 or len(scenario.skill_names) <= _MOST_SKILL_ROWS
     ]
     return [Table(("pool", "servers", "busy"), pools), Table(("skill", "speed", "busy"), skills)]

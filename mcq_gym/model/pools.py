@@ -78,15 +78,20 @@ class Skills(NamedTuple):
     """Arrays by skill. Skills are numbered by pool, and then by the scenario's order of classes."""
 
     pool: Indices
-    kind: Indices  # the number of the class
+    class_index: Indices
     speed: Floats
+
+    @property
+    def kind(self) -> Indices:
+        """`class_index`, under the name that was first released."""
+        return self.class_index
 
     @classmethod
     def of(cls, pools: Sequence[Pool], class_names: Sequence[str]) -> "Skills":
         found = [
-            (place, kind, pool.skills[name])
+            (place, class_index, pool.skills[name])
             for place, pool in enumerate(pools)
-            for kind, name in enumerate(class_names)
+            for class_index, name in enumerate(class_names)
             if name in pool.skills
         ]
         skills = cls(*map(np.array, zip(*found, strict=True)))
@@ -96,7 +101,7 @@ class Skills(NamedTuple):
 
     def by_class(self, values: Floats | Indices) -> Floats:
         """Values whose last axis is by skill, summed over the skills of each class."""
-        return values @ np.eye(self.kind.max() + 1)[self.kind]
+        return values @ np.eye(self.class_index.max() + 1)[self.class_index]
 
     def by_pool(self, values: Floats | Indices) -> Floats:
         """The same over the skills of each pool."""

@@ -182,8 +182,8 @@ class Scenario:
         pools, classes = self.pool_names, self.class_names
         if len(pools) == 1:
             return classes
-        pairs = zip(self.skills.pool, self.skills.kind, strict=True)
-        return tuple(f"{pools[pool]}/{classes[kind]}" for pool, kind in pairs)
+        pairs = zip(self.skills.pool, self.skills.class_index, strict=True)
+        return tuple(f"{pools[pool]}/{classes[class_index]}" for pool, class_index in pairs)
 
     @cached_property
     def has_skills(self) -> bool:
@@ -231,7 +231,7 @@ class Scenario:
     def service_times(self) -> Floats:
         """For each class, its mean service time on its fastest pool."""
         fastest = np.zeros(len(self.classes))
-        np.maximum.at(fastest, self.skills.kind, self.skills.speed)
+        np.maximum.at(fastest, self.skills.class_index, self.skills.speed)
         return _frozen(np.array([c.service.mean for c in self.classes]) / fastest)
 
     @cached_property
@@ -274,15 +274,17 @@ class Scenario:
             return replace(self, name=name, servers=servers, pools=pools, classes=classes)
 
 
-def _checked_members(key: str, given: object, kind: type, most: int) -> tuple[object, ...]:
+def _checked_members(key: str, given: object, member_type: type, most: int) -> tuple[object, ...]:
     """The classes or the pools, each under a name of its own."""
-    if not isinstance(given, list | tuple) or not all(isinstance(each, kind) for each in given):
-        raise InputError(f"{key} must be a list of {kind.__name__}.")
+    if not isinstance(given, list | tuple) or not all(
+        isinstance(each, member_type) for each in given
+    ):
+        raise InputError(f"{key} must be a list of {member_type.__name__}.")
     if not 1 <= len(given) <= most:
         raise InputError(f"a scenario needs 1 to {most} {key}, got {len(given):,}.")
     name, count = Counter(each.name for each in given).most_common(1)[0]
     if count > 1:
-        noun = "pool" if kind is Pool else "class"
+        noun = "pool" if member_type is Pool else "class"
         raise InputError(f"duplicate {noun} name {shown(name)}. Give each {noun} its own.")
     return tuple(given)
 

@@ -51,7 +51,7 @@ _PASTED = (
     (["```"], " Remove the Markdown fence."),
 )
 
-Table = dict[str, object]
+TomlTable = dict[str, object]
 Part = TypeVar("Part")
 
 
@@ -117,7 +117,7 @@ def from_toml(text: str, default_name: str = "scenario") -> Scenario:
         raise InputError(
             f"{newest_key} needs format {needed}. Make the file's first line format = {needed}."
         )
-    settings: Table = {"name": default_name}
+    settings: TomlTable = {"name": default_name}
     return _built(
         Scenario,
         settings | {key: table[key] for key in _SETTINGS if key in table},
@@ -126,12 +126,12 @@ def from_toml(text: str, default_name: str = "scenario") -> Scenario:
     )
 
 
-def _built(kind: Callable[..., Part], table: Table, /, **more: object) -> Part:
+def _built(part_type: Callable[..., Part], table: TomlTable, /, **more: object) -> Part:
     """A file's values may be of any type, and every part of a scenario checks its own."""
-    return kind(**table, **more)
+    return part_type(**table, **more)
 
 
-def _sections(table: Table, key: str, noun: str, most: int) -> list[Table]:
+def _sections(table: TomlTable, key: str, noun: str, most: int) -> list[TomlTable]:
     entries = table.get(key, [])
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(f"{key} must be written as one [[{key}]] section for each {noun}.")
@@ -140,7 +140,7 @@ def _sections(table: Table, key: str, noun: str, most: int) -> list[Table]:
     return entries
 
 
-def _format_needed(tables: list[Table]) -> tuple[int, str]:
+def _format_needed(tables: list[TomlTable]) -> tuple[int, str]:
     """The oldest format that has all these tables' keys, and the first key that needs it."""
     given = (key for table in tables for key, value in table.items() if value is not None)
     return max(((_ADDED_IN.get(key, 1), key) for key in given), key=lambda pair: pair[0])
@@ -157,7 +157,7 @@ def _faulty_line(text: str, error: Exception) -> str:
 
 
 def _check_keys(
-    table: Table, allowed: Collection[str], required: Collection[str], prefix: str = ""
+    table: TomlTable, allowed: Collection[str], required: Collection[str], prefix: str = ""
 ) -> None:
     for key in table:
         if key not in allowed:
@@ -171,13 +171,13 @@ def _check_keys(
             raise InputError(f"{prefix}{key} is missing.")
 
 
-def _read_pool(table: Table, place: int) -> Pool:
+def _read_pool(table: TomlTable, place: int) -> Pool:
     with located(f"pool {shown(table.get('name', place))}: "):
         _check_keys(table, _POOL_KEYS, required=_POOL_KEYS)
     return _built(Pool, table)
 
 
-def _read_class(table: Table, place: int) -> CustomerClass:
+def _read_class(table: TomlTable, place: int) -> CustomerClass:
     with located(f"class {shown(table.get('name', place))}: "):
         _check_keys(table, _CLASS_KEYS, required=("name", "arrival", "service"))
         fields = dict(table)
@@ -190,11 +190,11 @@ def _read_class(table: Table, place: int) -> CustomerClass:
     return _built(CustomerClass, fields)
 
 
-def _parameters(kind: type) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
+def _parameters(part_type: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(part_type)]
 
 
-def _read_family(key: str, table: object) -> tuple[type[Distribution], Table]:
+def _read_family(key: str, table: object) -> tuple[type[Distribution], TomlTable]:
     """The class of a distribution's table and its other keys, checked by name."""
     if not isinstance(table, dict):
         raise InputError(
@@ -202,38 +202,38 @@ def _read_family(key: str, table: object) -> tuple[type[Distribution], Table]:
             f"got {shown(table)}."
         )
     if "dist" not in table:
-        known = {name for kind in FAMILIES.values() for name in _parameters(kind)}
+        known = {name for part_type in FAMILIES.values() for name in _parameters(part_type)}
         _check_keys(table, ["dist", *sorted(known)], required=["dist"], prefix=f"{key}.")
     given = dict(table)
     family = given.pop("dist")
-    kind = FAMILIES.get(str(family).strip().lower())
-    if kind is None:
+    part_type = FAMILIES.get(str(family).strip().lower())
+    if part_type is None:
         raise unknown(f"{key}.dist", family, FAMILIES)
-    names = _parameters(kind)
+    names = _parameters(part_type)
     sizes = ("mean", "rate") if key == "arrival" or "scale" in names else ()
     required = [name for name in names if name not in ("mean", "rate", "scale")]
     _check_keys(given, dict.fromkeys([*names, *sizes]), required, prefix=f"{key}.")
     if "scale" in names and sum(size in given for size in ("scale", "mean", "rate")) != 1:
         raise InputError(f"{key} needs exactly one of scale, mean and rate.")
-    return kind, given
+    return part_type, given
 
 
 def _read_distribution(key: str, table: object) -> Distribution:
-    kind, given = _read_family(key, table)
+    part_type, given = _read_family(key, table)
     with located(f"{key}."):
-        if "scale" in _parameters(kind) and "scale" not in given:
+        if "scale" in _parameters(part_type) and "scale" not in given:
             size = "mean" if "mean" in given else "rate"
             value = number(size, given.pop(size), above=0)
-            unit_mean = _built(kind, given, scale=1).mean
+            unit_mean = _built(part_type, given, scale=1).mean
             if np.isinf(unit_mean):
                 raise InputError(f"{size} cannot be set, as this shape has no mean. Give scale.")
             given["scale"] = (value if size == "mean" else 1 / value) / unit_mean
-        return _built(kind, given)
+        return _built(part_type, given)
 
 
 def _read_arrival(table: object) -> tuple[float | Sequence[float], Distribution]:
     """The arrival rate or rates, and the shape of the time between arrivals."""
-    kind, given = _read_family("arrival", table)
+    part_type, given = _read_family("arrival", table)
     with located("arrival."):
         if "mean" in given and "rate" in given:
             raise InputError("mean and rate are both given. Give only one of them.")
@@ -244,10 +244,10 @@ def _read_arrival(table: object) -> tuple[float | Sequence[float], Distribution]
             number("mean", float(np.min(means)), above=0)
             rates = np.vectorize(reciprocal)(means).tolist()
         else:
-            shape = _built(kind, given)
+            shape = _built(part_type, given)
             return shape.rate, shape
         return rates, _built(
-            kind, given, **{n: 1 for n in ("mean", "scale") if n in _parameters(kind)}
+            part_type, given, **{n: 1 for n in ("mean", "scale") if n in _parameters(part_type)}
         )
 
 
@@ -267,7 +267,7 @@ def to_toml(scenario: Scenario) -> str:
     """The text of a scenario's file. Python functions and `scipy.stats` objects have none."""
     top = {key: getattr(scenario, key) for key in _SETTINGS}
     top |= {key: top[key] or None for key in ("description", "idling", "preemption")}
-    sections: list[tuple[str, Table]] = [
+    sections: list[tuple[str, TomlTable]] = [
         ("pools", {key: getattr(pool, key) for key in _POOL_KEYS}) for pool in scenario.pools
     ]
     for c in scenario.classes:
@@ -276,7 +276,7 @@ def to_toml(scenario: Scenario) -> str:
             for size in ("mean", "rate", "scale"):
                 arrival.pop(size, None)
             free = c.holding_cost == PowerCost(coef=0)
-            entry: Table = {
+            entry: TomlTable = {
                 "name": c.name,
                 "urgent": c.urgent or None,
                 "arrival": arrival | {"rate": c.arrival_rate},
@@ -288,13 +288,13 @@ def to_toml(scenario: Scenario) -> str:
             }
         sections.append(("classes", entry))
     # The oldest format that can hold it, so that older releases open what they could run.
-    pools: Table = {"pools": scenario.pools or None}
+    pools: TomlTable = {"pools": scenario.pools or None}
     version, _ = _format_needed([top, pools, *(entry for _, entry in sections)])
     parts = (f"[[{heading}]]\n{_lines(entry)}" for heading, entry in sections)
     return "\n".join([_lines({"format": version} | top), *parts])
 
 
-def _table_of(key: str, part: Distribution | HoldingCost) -> Table:
+def _table_of(key: str, part: Distribution | HoldingCost) -> TomlTable:
     if type(part) not in (*FAMILIES.values(), PowerCost, PiecewiseLinearCost):
         raise InputError(
             f"{key} is a Python object, and a scenario file holds no code. Use a named family, "
@@ -309,7 +309,7 @@ def _table_of(key: str, part: Distribution | HoldingCost) -> Table:
     return {"dist": part.family} | table
 
 
-def _lines(table: Table) -> str:
+def _lines(table: TomlTable) -> str:
     return "".join(f"{key} = {_inline(v)}\n" for key, v in table.items() if v is not None)
 
 

@@ -28,8 +28,8 @@ def check_stability(
     before = staying[-1] if all(classes[i].urgent for i in staying) else len(classes)
     ahead = [i for i, c in enumerate(classes[:before]) if c.urgent and i not in staying]
 
-    def named(kinds: list[int]) -> str:
-        return ", ".join(shown(classes[i].name) for i in kinds[:6])
+    def named(class_indices: list[int]) -> str:
+        return ", ".join(shown(classes[i].name) for i in class_indices[:6])
 
     left = " left by the urgent classes"
     if sizes.shape[1] == 1 and (skills.speed == 1).all():
@@ -58,15 +58,15 @@ def _share_that_fits(
     Two linear programmes over the mean servers x on each skill. The first finds the most work
     that the classes ahead can get. The second keeps that, and maximises t.
     """
-    serves = (skills.kind == np.arange(loads.shape[1])[:, None]) * skills.speed
+    serves = (skills.class_index == np.arange(loads.shape[1])[:, None]) * skills.speed
     demand = loads.mean(axis=0)[staying]
     # Those that would not fit even alone are named first. The solver fails on enormous loads.
     alone = serves[staying] @ sizes.mean(axis=0)[skills.pool] / demand
     if alone.min() <= 1:
         return float(alone[alone <= 1].max()), np.array(staying)[alone <= 1].tolist()
-    staffs = skills.pool == np.arange(sizes.shape[1])[:, None]
+    in_pool = skills.pool == np.arange(sizes.shape[1])[:, None]
     capacities = sizes[:, skills.pool] @ serves[ahead].T
-    rows = np.vstack([staffs, serves[ahead]])
+    rows = np.vstack([in_pool, serves[ahead]])
     limits = [*sizes.mean(axis=0), *np.minimum(loads[:, ahead], capacities).mean(axis=0)]
     work_ahead = serves[ahead].sum(axis=0)
     first = minimise(-work_ahead, A_ub=rows, b_ub=limits)
@@ -74,7 +74,7 @@ def _share_that_fits(
     rows = np.vstack([rows, -work_ahead, -serves[staying]])
     limits += [first.fun * (1 - _ROUNDING), *np.zeros(len(staying))]
     wanted = np.concatenate([np.zeros(len(rows) - len(staying)), demand])
-    objective = np.append(np.zeros(len(skills.kind)), -1)
+    objective = np.append(np.zeros(len(skills.class_index)), -1)
     # Any t above 1 will do. Without a cap, loads too small to tell from none leave it unbounded.
     bounds = np.column_stack([0 * objective, np.where(objective, 2, np.inf)])
     best = minimise(objective, A_ub=np.column_stack([rows, wanted]), b_ub=limits, bounds=bounds)

@@ -33,8 +33,8 @@ __all__ = [
 ]
 
 FAMILIES: dict[str, type[Distribution]] = {
-    kind.family: kind
-    for kind in (
+    distribution.family: distribution
+    for distribution in (
         Exponential,
         Erlang,
         Gamma,

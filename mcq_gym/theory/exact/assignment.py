@@ -21,14 +21,16 @@ _CELLS = 2**19  # states times paths in one pass, which keeps its arrays to a fe
 
 def augmenting_paths(scenario: Scenario) -> list[list[int]]:
     """Each as skills that in turn gain and lose a server. The list stops just past `MAX_PATHS`."""
-    pool, group = scenario.skills.pool, scenario.skills.kind
+    pool, class_index = scenario.skills.pool, scenario.skills.class_index
 
     def extended(path: list[int], start: int) -> Iterator[list[int]]:
-        for gaining in np.flatnonzero((group == start) & ~np.isin(pool, pool[path])):
+        for gaining in np.flatnonzero((class_index == start) & ~np.isin(pool, pool[path])):
             longer = [*path, int(gaining)]
             yield longer
-            for losing in np.flatnonzero((pool == pool[gaining]) & ~np.isin(group, group[longer])):
-                yield from extended([*longer, int(losing)], group[losing])
+            for losing in np.flatnonzero(
+                (pool == pool[gaining]) & ~np.isin(class_index, class_index[longer])
+            ):
+                yield from extended([*longer, int(losing)], class_index[losing])
 
     paths = (path for start in range(len(scenario.classes)) for path in extended([], start))
     return sorted(islice(paths, MAX_PATHS + 1), key=len)
@@ -50,13 +52,13 @@ def _assigned(
     scenario: Scenario, paths: list[list[int]], present: Indices, weights: Floats
 ) -> Indices:
     skills, classes = scenario.skills, len(scenario.classes)
-    count = len(skills.kind)
+    count = len(skills.class_index)
     # A state's stock is x by skill, those waiting by class, and the free servers by pool.
     sizes = np.tile(scenario.pool_sizes[0], (len(present), 1))
     stock = np.hstack([np.zeros((len(present), count), np.intp), present, sizes])
     changes = np.zeros((len(paths), stock.shape[1]), np.intp)
     for change, path in zip(changes, paths, strict=True):
-        waiting, free = count + skills.kind[path[0]], count + classes + skills.pool[path[-1]]
+        waiting, free = count + skills.class_index[path[0]], count + classes + skills.pool[path[-1]]
         change[path[::2]], change[[*path[1::2], waiting, free]] = 1, -1
     gains, draws = weights @ changes[:, :count].T, changes < 0
 
@@ -70,7 +72,7 @@ def _assigned(
             amounts = stock[states].min(axis=1, where=draws[best], initial=present.max())
             stock[states] += amounts[:, None] * changes[best]
 
-    starts = skills.kind[[path[0] for path in paths]]
+    starts = skills.class_index[[path[0] for path in paths]]
     for urgent in np.flatnonzero(scenario.urgent):
         augment(np.flatnonzero(starts == urgent), -np.inf)
     augment(np.flatnonzero(~scenario.urgent[starts]), 0 if scenario.idling else -np.inf)

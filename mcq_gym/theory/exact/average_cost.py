@@ -26,7 +26,7 @@ from scipy.sparse import linalg
 
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats
-from mcq_gym.theory.exact.chain import Chain
+from mcq_gym.theory.exact.chain import ControlledChain
 
 _TOLERANCE = 1e-8  # of the residual: a hundredth of the error allowed to the truncation
 _ROUGH = 1e-2  # what one solve leaves of a residual while choices may still change
@@ -77,7 +77,9 @@ class Average:
     occupancy: Floats
 
 
-def average_cost(chain: Chain, scenario: Scenario, values: Floats, budget: Budget) -> Average:
+def average_cost(
+    chain: ControlledChain, scenario: Scenario, values: Floats, budget: Budget
+) -> Average:
     """Solve c + Gh = g from the guess `values` at h."""
     equations = None
     ahead = scenario.time_scale if chain.optimises and scenario.idling else np.inf
@@ -102,7 +104,9 @@ def average_cost(chain: Chain, scenario: Scenario, values: Floats, budget: Budge
 class _Equations:
     """The matrix −G + anchor · 1 e₀ᵀ. It is regular, and makes h[0] carry g = anchor · h[0]."""
 
-    def __init__(self, chain: Chain, scenario: Scenario, values: Floats, budget: Budget) -> None:
+    def __init__(
+        self, chain: ControlledChain, scenario: Scenario, values: Floats, budget: Budget
+    ) -> None:
         (self._generator, self.costs), self._budget = chain.dynamics(values), budget
         self._transposed = self._generator.T
         self.anchor, self._size = 1 / scenario.time_scale, len(values)

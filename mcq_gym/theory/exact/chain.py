@@ -12,7 +12,7 @@ Shares = Callable[[Indices, Indices], Floats]
 """From busy servers as [choice, skill] and Q as [choice, class], weights as [choice, action]."""
 
 
-class Chain(ABC):
+class ControlledChain(ABC):
     """The states in which time passes. State 0 is the empty system.
 
     Attributes:
@@ -35,5 +35,5 @@ class Chain(ABC):
         """
 
     @abstractmethod
-    def grown(self, limits: Indices, values: Floats) -> tuple["Chain", Floats]:
+    def grown(self, limits: Indices, values: Floats) -> tuple["ControlledChain", Floats]:
         """The chain with longer queues, and from this one's `values` a guess at its own."""

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats, Indices
-from mcq_gym.theory.exact.chain import Chain, Shares
+from mcq_gym.theory.exact.chain import ControlledChain, Shares
 from mcq_gym.theory.exact.lattice import Lattice, rate_matrix
 from mcq_gym.theory.exact.queues import Queues
 
 
-class OnePoolChain(Chain):
+class OnePoolChain(ControlledChain):
     """States are (B, Q). A completion with anyone waiting leads through a choice to the next one.
 
     The choices are those of `shares`, or else the best.
@@ -33,20 +33,22 @@ class OnePoolChain(Chain):
     def __init__(self, scenario: Scenario, limits: Indices, shares: Shares | None) -> None:
         self._scenario, self._shares, self.optimises = scenario, shares, shares is None
         classes, servers = scenario.classes, int(scenario.server_counts[0])
-        self._staffs = staffs = Lattice(np.zeros(len(classes), np.intp), np.array([servers]))
+        self._busy_vectors = busy_vectors = Lattice(
+            np.zeros(len(classes), np.intp), np.array([servers])
+        )
         self.queues = lines = Queues(scenario, limits)
-        taken = staffs.points.sum(axis=1)
+        taken = busy_vectors.points.sum(axis=1)
         # A vector B with every server taken has one state for each line, and others have one.
         sizes = np.where(taken == servers, len(lines.points), 1)
         self._first = first = np.cumsum(sizes) - sizes
-        self._staff = staff = np.arange(len(sizes)).repeat(sizes)
-        self.line = line = np.arange(len(staff)) - first[staff]
+        self._busy_index = busy_index = np.arange(len(sizes)).repeat(sizes)
+        self.line = line = np.arange(len(busy_index)) - first[busy_index]
 
         # By choice and class: B after the departure, Q, the state after serving it, and if it may.
-        freed, choices_per_staff = np.flatnonzero(taken == servers - 1), len(lines.points) - 1
-        self._choice_busy = staffs.points[freed].repeat(choices_per_staff, axis=0)
+        freed, choices_per_vector = np.flatnonzero(taken == servers - 1), len(lines.points) - 1
+        self._choice_busy = busy_vectors.points[freed].repeat(choices_per_vector, axis=0)
         self._choice_queue = np.tile(lines.points[1:], (len(freed), 1))
-        outcomes = first[staffs.up[freed]][:, None] + lines.down[1:]
+        outcomes = first[busy_vectors.up[freed]][:, None] + lines.down[1:]
         self._outcomes = outcomes.reshape(-1, len(classes))
         waiting = lines.points[1:] > 0
         urgent = waiting & scenario.urgent
@@ -54,16 +56,20 @@ class OnePoolChain(Chain):
         allowed = np.where(urgent.any(axis=1, keepdims=True), forced, waiting)
         self._allowed = np.tile(allowed, (len(freed), 1))
 
-        completions = staffs.points[staff] * np.array([c.service.rate for c in classes])
-        full, queued = (taken[staff] == servers)[:, None], (line > 0)[:, None]
-        here, after, size = first[staff][:, None], staffs.down[staff], len(staff)
-        joined = np.where(full, here + lines.up[line], first[staffs.up[staff]])
+        completions = busy_vectors.points[busy_index] * np.array([c.service.rate for c in classes])
+        full, queued = (taken[busy_index] == servers)[:, None], (line > 0)[:, None]
+        here, after, size = (
+            first[busy_index][:, None],
+            busy_vectors.down[busy_index],
+            len(busy_index),
+        )
+        joined = np.where(full, here + lines.up[line], first[busy_vectors.up[busy_index]])
         self._unchosen = (
             rate_matrix(lines.joining[line], joined, size)
             + rate_matrix(lines.leaving[line], here + lines.down[line], size)
             + rate_matrix(completions * ~queued, first[after], size)
         )
-        choice = np.searchsorted(freed, after) * choices_per_staff + line[:, None] - 1
+        choice = np.searchsorted(freed, after) * choices_per_vector + line[:, None] - 1
         self._freeing = rate_matrix(completions * queued, choice, len(self._outcomes))
         self.exit_rate = self._unchosen.sum(axis=1) + self._freeing.sum(axis=1)
         self._unchosen -= sparse.diags_array(self.exit_rate, format="csr")
@@ -80,10 +86,10 @@ class OnePoolChain(Chain):
         chosen = self._freeing @ rate_matrix(chances, self._outcomes, len(values))
         return self._unchosen + chosen, self.queues.cost[self.line]
 
-    def grown(self, limits: Indices, values: Floats) -> tuple[Chain, Floats]:
+    def grown(self, limits: Indices, values: Floats) -> tuple[ControlledChain, Floats]:
         larger = OnePoolChain(self._scenario, limits, self._shares)
         line, charged = self.queues.nearest(larger.queues.points[larger.line])
-        return larger, values[self._first[larger._staff] + line] + charged
+        return larger, values[self._first[larger._busy_index] + line] + charged
 
     def actions(self, values: Floats) -> NDArray[np.uint8]:
         """The best class by `[B_0 … B_{I−2}, Q_0 … Q_{I−1}]`."""

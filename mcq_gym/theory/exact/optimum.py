@@ -76,7 +76,7 @@ def solve_exact(scenario: Scenario | PathLike, *, lower_bound: bool = False) -> 
     if checked_flag("lower_bound", lower_bound):
         scenario = _relaxed(scenario)
     try:
-        return _cheap_optimum(scenario) or _dear_optimum(scenario)
+        return _cheap_optimum(scenario) or _slow_optimum(scenario)
     except TooLarge as error:
         if scenario.preemption or not seems_solvable(_relaxed(scenario), MAX_STATES):
             raise
@@ -102,7 +102,7 @@ def exact_is_cheap(scenario: Scenario) -> bool:
 def cheap_exact_cost(scenario: Scenario) -> float | None:
     """The optimum's cost, if that takes only a few seconds."""
     optimum = _cheap_optimum(scenario)
-    return optimum and optimum.cost
+    return None if optimum is None else optimum.cost
 
 
 def cost_of_shares(scenario: Scenario, shares: Shares) -> float:
@@ -143,7 +143,7 @@ def _cheap_optimum(scenario: Scenario) -> ExactOptimum | None:
 
 
 @partial(cached_by_scenario, reads_whole_queues=True)
-def _dear_optimum(scenario: Scenario) -> ExactOptimum:
+def _slow_optimum(scenario: Scenario) -> ExactOptimum:
     return _optimum(scenario, MAX_STATES)
 
 

@@ -16,7 +16,7 @@ from scipy import sparse, special
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats, Indices
 from mcq_gym.theory.exact.assignment import best_assignment
-from mcq_gym.theory.exact.chain import Chain
+from mcq_gym.theory.exact.chain import ControlledChain
 from mcq_gym.theory.exact.lattice import rate_matrix
 from mcq_gym.theory.exact.queues import Queues, patience_rate
 
@@ -34,7 +34,7 @@ def fewest_present(scenario: Scenario) -> Indices:
     return np.nan_to_num(special.pdtrik(_NEGLIGIBLE, means)).astype(np.intp)
 
 
-class PreemptiveChain(Chain):
+class PreemptiveChain(ControlledChain):
     """Its `queues` count all who are present, beyond `fewest_present`.
 
     The assignment is that of fixed `weights` by skill, or else the best.
@@ -47,7 +47,9 @@ class PreemptiveChain(Chain):
         self.line = np.arange(len(lines.points))
         self.present = lines.points + fewest_present(scenario)
         self._patience = np.array([patience_rate(c) for c in classes])
-        self._service = skills.speed * np.array([c.service.rate for c in classes])[skills.kind]
+        self._service = (
+            skills.speed * np.array([c.service.rate for c in classes])[skills.class_index]
+        )
         self._waiting_cost = np.array([c.holding_cost(1) for c in classes], float)
         self._waiting_cost += self._patience * [c.abandon_penalty for c in classes]
         self._charged = ((scenario.arrival_rates[0] - lines.joining) * lines.charges).sum(axis=1)
@@ -65,7 +67,7 @@ class PreemptiveChain(Chain):
         generator = moves - sparse.diags_array(rates.sum(axis=1), format="csr")
         return generator, waiting @ self._waiting_cost + self._charged
 
-    def grown(self, limits: Indices, values: Floats) -> tuple[Chain, Floats]:
+    def grown(self, limits: Indices, values: Floats) -> tuple[ControlledChain, Floats]:
         larger = PreemptiveChain(self._scenario, limits, self._weights)
         line, charged = self.queues.nearest(larger.queues.points)
         return larger, values[line] + charged
@@ -84,10 +86,13 @@ class PreemptiveChain(Chain):
 
     def _assignment(self, values: Floats) -> Indices:
         """The servers on each skill, as [state, skill]."""
-        group, weights = self._scenario.skills.kind, self._weights
+        class_index, weights = self._scenario.skills.class_index, self._weights
         if weights is None:
             down = self.queues.down
-            drops = np.where(down >= 0, values[:, None] - values[down], 0)[:, group]
-            weights = self._waiting_cost[group] + (self._service - self._patience[group]) * drops
-        by_state = np.broadcast_to(weights, (len(values), len(group)))
+            drops = np.where(down >= 0, values[:, None] - values[down], 0)[:, class_index]
+            weights = (
+                self._waiting_cost[class_index]
+                + (self._service - self._patience[class_index]) * drops
+            )
+        by_state = np.broadcast_to(weights, (len(values), len(class_index)))
         return best_assignment(self._scenario, self.present, by_state)

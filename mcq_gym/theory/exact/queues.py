@@ -9,7 +9,7 @@ from mcq_gym.theory.fluid.optimum import solve
 
 
 class Queues(Lattice):
-    """Every vector Q within `limits`. One of them is called a line.
+    """Every vector Q within `limits`. The code calls the number of one a `line`.
 
     Attributes:
         joining, leaving: [line, class], the rates of arrivals who are let in, and of abandonment.

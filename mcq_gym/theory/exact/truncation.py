@@ -17,9 +17,9 @@ from mcq_gym.theory.exact.average_cost import (
     average_cost,
     stiffness,
 )
-from mcq_gym.theory.exact.chain import Chain, Shares
+from mcq_gym.theory.exact.chain import ControlledChain, Shares
 from mcq_gym.theory.exact.one_pool import OnePoolChain
-from mcq_gym.theory.exact.pools import BestChain, PolicyChain, count_staffs
+from mcq_gym.theory.exact.pools import BestChain, PolicyChain, count_busy_vectors
 from mcq_gym.theory.exact.preemptive import PreemptiveChain, fewest_present
 from mcq_gym.theory.exact.queues import may_starve, patience_rate
 from mcq_gym.theory.fluid.optimum import solve
@@ -32,7 +32,7 @@ _MOST_ACTIONS = 2 * 10**8  # bytes in the table of actions
 _FIRST_TAIL = 1e-3  # a first chain this crowded is quick, and shows how the tails fall
 _MARGIN = 3  # the most that the last chain is expected to outgrow its forecast
 _QUICK_QUEUE = 50  # past this length, the work on each state grows with the longest queue
-_DEAR_STATES = 400_000  # a first chain this large takes many seconds, so is not tried on a hope
+_SLOW_STATES = 400_000  # a first chain this large takes many seconds, so is not tried on a hope
 _ASSIGNING, _PATHS_AS_A_STATE = 4, 10  # a preemptive state's work: 4 others, and 1 for 10 paths
 _TINY = 1e-300  # keeps logarithms and ratios of shares finite
 
@@ -43,7 +43,7 @@ class TooLarge(InputError):
 
 def settle(
     scenario: Scenario, shares: Shares | Floats | None, max_states: int
-) -> tuple[Chain, Average, float]:
+) -> tuple[ControlledChain, Average, float]:
     """Raise the queues' limits until hardly anyone is turned away and the cost stays put.
 
     Returns the last chain, its solution and the last move in the cost. The choices are those of
@@ -98,7 +98,7 @@ def _size(scenario: Scenario, optimises: bool, max_states: int) -> "_Size":
     return (_PreemptiveSize if scenario.preemption else _Size)(scenario, optimises, max_states)
 
 
-def _chain(scenario: Scenario, limits: Indices, shares: Shares | Floats | None) -> Chain:
+def _chain(scenario: Scenario, limits: Indices, shares: Shares | Floats | None) -> ControlledChain:
     if scenario.preemption:
         assert not callable(shares)
         return PreemptiveChain(scenario, limits, shares)
@@ -119,10 +119,10 @@ class _Size:
         scenario = self._scenario
         if scenario.is_plain:
             return OnePoolChain.count_states(int(scenario.server_counts[0]), limits)
-        staffs = count_staffs(scenario)
+        busy_vectors = count_busy_vectors(scenario)
         if not (scenario.idling and self._optimises):
-            staffs = count_staffs(scenario, full=True) + staffs // _PASSING
-        return staffs * math.prod((limits + 1).tolist())
+            busy_vectors = count_busy_vectors(scenario, full=True) + busy_vectors // _PASSING
+        return busy_vectors * math.prod((limits + 1).tolist())
 
     def refusal(self, reason: str) -> TooLarge:
         fewer = "classes, skills" if self._scenario.has_skills else "classes"
@@ -155,7 +155,7 @@ class _Size:
         fluid = np.minimum(solve(scenario).queue, self._max_states)
         self.check(np.where(arriving, fluid + 6 * np.sqrt(fluid) + 8, 1).astype(np.intp))
         first = np.where(arriving, fluid + 2 * np.sqrt(fluid) + 5, 1).astype(np.intp)
-        if self.states(first) > _DEAR_STATES:  # a patient class with no server to spare queues too
+        if self.states(first) > _SLOW_STATES:  # a patient class with no server to spare queues too
             self.check(np.where(arriving, _forecast(scenario, _TOLERANCE), 1))
         return first
 

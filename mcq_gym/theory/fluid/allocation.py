@@ -52,7 +52,7 @@ def best_allocation(
     lows, highs, branchings = lowest, highest, int(_BRANCHINGS * effort)
     for _ in range(1 + _REFINEMENTS):
         grids = [_grid(*each, shares) for each in zip(curves, lows, highs, strict=True)]
-        found = _Search(curves, grids, servers, best_cost).run(branchings)
+        found = _AllocationSearch(curves, grids, servers, best_cost).run(branchings)
         if found is not None and (cost := _total_cost(curves, found)) < best_cost * (1 - 1e-15):
             best, best_cost = found, cost
         lows, highs = np.transpose([_around(*each) for each in zip(grids, best, strict=True)])
@@ -98,7 +98,7 @@ def lower_hull(x: Floats, y: Floats) -> Indices:
 
 
 @dataclass(order=True)
-class _Node:
+class _Branch:
     """A range of each class's table, and the minimum of the hulls over those ranges."""
 
     bound: float
@@ -110,7 +110,7 @@ class _Node:
     """The one class that may lie on a chord of its hull, and the place to cut its range."""
 
 
-class _Search:
+class _AllocationSearch:
     """Branch and bound on the piecewise-linear curves through the tables, which lie end to end."""
 
     def __init__(
@@ -127,9 +127,9 @@ class _Search:
             max(np.count_nonzero(table < _INFINITE) - 1, 0) for table in tables
         ]
         # Of classes with the same curve the earlier gets no less, or every swap would be searched.
-        kinds: dict[bytes, int] = {}
+        shapes: dict[bytes, int] = {}
         keys = [grid.tobytes() + table.tobytes() for grid, table in zip(grids, tables, strict=True)]
-        self.kind = np.array([kinds.setdefault(key, len(kinds)) for key in keys])
+        self.shape_index = np.array([shapes.setdefault(key, len(shapes)) for key in keys])
         self._hull = cache(self._segments)
 
     def run(self, branchings: int) -> Floats | None:
@@ -155,7 +155,7 @@ class _Search:
                 self._narrow(root, excess)
         return self.best
 
-    def _narrow(self, root: _Node, excess: Floats) -> None:
+    def _narrow(self, root: _Branch, excess: Floats) -> None:
         """Drop the ends of each table that, at the root's price, cannot beat the best so far."""
         slack = self.cost - root.bound + 1e-12 * (self.cost + root.price * self.servers)
         close = np.flatnonzero(excess <= slack)
@@ -164,14 +164,18 @@ class _Search:
             self.first = np.maximum(self.first, close[np.append(0, changes + 1)] - 1)
             self.last = np.minimum(self.last, close[np.append(changes, -1)] + 1)
 
-    def _halves(self, node: _Node) -> list[tuple[Indices, Indices]]:
+    def _halves(self, node: _Branch) -> list[tuple[Indices, Indices]]:
         i, cut = node.split
-        twins = np.flatnonzero(self.kind == self.kind[i])
-        starts = np.searchsorted(self.owner, twins)
-        cuts = starts + cut - starts[twins == i]
+        identical = np.flatnonzero(self.shape_index == self.shape_index[i])
+        starts = np.searchsorted(self.owner, identical)
+        cuts = starts + cut - starts[identical == i]
         first, last = node.first.copy(), node.last.copy()
-        first[twins] = np.where(twins <= i, np.maximum(first[twins], cuts), first[twins])
-        last[twins] = np.where(twins >= i, np.minimum(last[twins], cuts), last[twins])
+        first[identical] = np.where(
+            identical <= i, np.maximum(first[identical], cuts), first[identical]
+        )
+        last[identical] = np.where(
+            identical >= i, np.minimum(last[identical], cuts), last[identical]
+        )
         return [(node.first, last), (first, node.last)]
 
     def _segments(self, first: int, last: int) -> Floats:
@@ -180,7 +184,7 @@ class _Search:
         widths = np.diff(self.x[corners])
         return np.array([np.diff(self.y[corners]) / widths, widths, corners[:-1], corners[1:]])
 
-    def _relax(self, first: Indices, last: Indices) -> _Node | None:
+    def _relax(self, first: Indices, last: Indices) -> _Branch | None:
         """Spend the servers on the steepest segments first. None if nothing is left to search."""
         if (first > last).any() or self.x[first].sum() * FULL > self.servers:
             return None
@@ -205,7 +209,7 @@ class _Search:
         if end - start < 2:
             return None
         cut = np.clip(start + np.searchsorted(self.x[start:end], busy[i]), start + 1, end - 1)
-        return _Node(bound, max(-slope, 0.0), first, last, (i, int(cut)))
+        return _Branch(bound, max(-slope, 0.0), first, last, (i, int(cut)))
 
     def _offer(self, busy: Floats, cost: float) -> None:
         if cost < self.cost:

@@ -195,7 +195,7 @@ def _allocate(scenario: Scenario, shape: Shape) -> tuple[Floats, Indices]:
 def _allocate_skills(scenario: Scenario) -> tuple[Floats, Floats, Indices]:
     """b*, x* and the order that goes with them, by period."""
     loads, skills = scenario.loads, scenario.skills
-    busy, by_skill = np.zeros(loads.shape), np.zeros((len(loads), len(skills.kind)))
+    busy, by_skill = np.zeros(loads.shape), np.zeros((len(loads), len(skills.class_index)))
     orders, tiers = np.zeros(loads.shape, np.intp), _tiers(scenario)
     fastest = np.array([c.service.mean for c in scenario.classes]) / scenario.service_times
     savings = savings_per_server(scenario) * fastest
@@ -253,7 +253,7 @@ def _urgent_keep_up(scenario: Scenario) -> bool:
     if len(scenario.pool_names) == 1:
         return True
     speeds = np.zeros((len(scenario.classes), len(scenario.pool_names)))
-    speeds[scenario.skills.kind, scenario.skills.pool] = scenario.skills.speed
+    speeds[scenario.skills.class_index, scenario.skills.pool] = scenario.skills.speed
     loads = scenario.loads[0]
     urgent = np.flatnonzero(scenario.urgent & (loads > 0))
     for place, i in enumerate(urgent.tolist()):

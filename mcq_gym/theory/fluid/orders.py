@@ -67,11 +67,15 @@ def fill_pools(skills: Skills, loads: Floats, sizes: Indices, orders: Indices) -
     loads, orders = np.broadcast_arrays(np.atleast_2d(loads), orders)
     rows = np.arange(len(loads))
     wanted, free = loads.copy(), np.zeros((len(rows), 1)) + sizes
-    places = np.argsort(orders, axis=1)[:, skills.kind]
+    places = np.argsort(orders, axis=1)[:, skills.class_index]
     for k in np.lexsort([np.broadcast_to(-skills.speed, places.shape), places]).T:
-        pools, kinds, speeds = (rows, skills.pool[k]), (rows, skills.kind[k]), skills.speed[k]
-        work = np.minimum(wanted[kinds], free[pools] * speeds)
-        wanted[kinds] -= work
+        pools, class_indices, speeds = (
+            (rows, skills.pool[k]),
+            (rows, skills.class_index[k]),
+            skills.speed[k],
+        )
+        work = np.minimum(wanted[class_indices], free[pools] * speeds)
+        wanted[class_indices] -= work
         free[pools] = np.maximum(free[pools] - work / speeds, 0)
     return loads - wanted
 

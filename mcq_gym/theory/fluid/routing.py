@@ -19,9 +19,9 @@ RESOLUTION = 1e-9
 
 
 class Offers(NamedTuple):
-    """Stretches of service that may be bought: up to `width` more for class `kind`."""
+    """Stretches of service that may be bought: up to `width` more for class `class_index`."""
 
-    kind: Indices
+    class_index: Indices
     width: Floats
     slope: Floats  # the change in cost for each unit of it
 
@@ -39,7 +39,7 @@ class Routing:
 
     def __init__(self, skills: Skills, loads: Floats, sizes: Indices) -> None:
         self.skills, self.loads, self.sizes = skills, loads, sizes
-        self._servers = loads[skills.kind] / skills.speed  # to carry the whole load
+        self._servers = loads[skills.class_index] / skills.speed  # to carry the whole load
         # A pool that could carry no share that the solver can see is left out.
         self._usable = (self._servers > 0) & (sizes[skills.pool] > RESOLUTION * self._servers)
         self._taken = np.where(self._usable, self._servers, 0) / np.maximum(sizes, 1)[skills.pool]
@@ -47,7 +47,7 @@ class Routing:
 
     def served(self, flows: Floats) -> Floats:
         """u, by class."""
-        shares = np.bincount(self.skills.kind, flows)
+        shares = np.bincount(self.skills.class_index, flows)
         return np.where(shares > 1 - RESOLUTION, 1.0, shares)
 
     def servers(self, flows: Floats) -> Floats:
@@ -63,7 +63,7 @@ class Routing:
         """The least that it costs to carry each class's whole load, at the pools' `prices`."""
         by_skill = prices[self.skills.pool] * self._taken + wage * self._headcount
         cheapest = np.full(len(self.loads), np.inf)
-        np.minimum.at(cheapest, self.skills.kind[self._usable], by_skill[self._usable])
+        np.minimum.at(cheapest, self.skills.class_index[self._usable], by_skill[self._usable])
         return np.where(np.isinf(cheapest), 0.0, cheapest)
 
     def cheapest(
@@ -74,31 +74,36 @@ class Routing:
         `wage` is the cost of keeping every server busy. Without offers this finds the fewest
         servers.
         """
-        columns = np.arange(len(offers.kind))
-        return self._solve(least, offers.kind, columns, offers.width, offers.slope, wage)
+        columns = np.arange(len(offers.class_index))
+        return self._solve(least, offers.class_index, columns, offers.width, offers.slope, wage)
 
-    def most(self, least: Floats, kinds: Indices) -> Floats | None:
-        """The flows that serve `least`, and add the greatest equal share to each of `kinds`."""
-        routed = self._solve(least, kinds, np.zeros_like(kinds), np.ones(1), -np.ones(1), 0.0)
+    def most(self, least: Floats, class_indices: Indices) -> Floats | None:
+        """The flows that serve `least`, and add the greatest equal share to these classes."""
+        routed = self._solve(
+            least, class_indices, np.zeros_like(class_indices), np.ones(1), -np.ones(1), 0.0
+        )
         return None if routed is None else routed.flows
 
     def _solve(
         self,
         least: Floats,
-        kinds: Indices,
+        class_indices: Indices,
         bought: Indices,
         most: Floats,
         cost: Floats,
         wage: float,
     ) -> Routed | None:
-        """Purchase `bought[m]`, of at most `most` at `cost` each, adds to class `kinds[m]`."""
+        """Purchase `bought[m]` serves `class_indices[m]`. Each has its `most` and its `cost`."""
         count, width = len(self._taken), len(self._taken) + len(most)
         skills = np.arange(count)
         pools = sparse.coo_array(
             (self._taken, (self.skills.pool, skills)), (len(self.sizes), width)
         )
-        signs = np.append(np.ones(count), -np.ones(len(kinds)))
-        cells = (np.append(self.skills.kind, kinds), np.append(skills, count + bought))
+        signs = np.append(np.ones(count), -np.ones(len(class_indices)))
+        cells = (
+            np.append(self.skills.class_index, class_indices),
+            np.append(skills, count + bought),
+        )
         classes = sparse.coo_array((signs, cells), (len(self.loads), width))
         found = minimise(
             np.append(wage * self._headcount, cost),

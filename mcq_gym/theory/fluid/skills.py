@@ -43,15 +43,15 @@ _ENDS = np.geomspace(1e-7, 1e-3, 13)  # curves bend most at their ends
 def best_routing(curves: Sequence[ClassCurve], routing: Routing, effort: float) -> Floats:
     """The flows of the optimum. `effort`, at most 1, scales the work allowed."""
     least, flows = _served_first(curves, routing)
-    kinds = [i for i, curve in enumerate(curves) if curve.load and not _goes_first(curve)]
+    class_indices = [i for i, curve in enumerate(curves) if curve.load and not _goes_first(curve)]
     enough = least.copy()
-    enough[kinds] = [_enough(curves[i]) for i in kinds]
+    enough[class_indices] = [_enough(curves[i]) for i in class_indices]
     if (free := routing.cheapest(enough)) is not None:
         return free.flows
-    flows, starved = _finite_start(curves, routing, least, kinds, flows)
+    flows, starved = _finite_start(curves, routing, least, class_indices, flows)
     enough[starved] = 0
     if (enough > least).any():
-        search = _Search(curves, routing, np.flatnonzero(enough > least), flows)
+        search = _RoutingSearch(curves, routing, np.flatnonzero(enough > least), flows)
         flows = search.descend(least, enough, effort)
     fewest = routing.cheapest(routing.served(flows))
     return flows if fewest is None else fewest.flows
@@ -72,7 +72,7 @@ def _served_first(curves: Sequence[ClassCurve], routing: Routing) -> tuple[Float
     """The shares of the classes that go first, and flows that give them."""
     first = [i for i, curve in enumerate(curves) if curve.load and _goes_first(curve)]
     least: Floats = np.zeros(len(curves))
-    flows = np.zeros(len(routing.skills.kind))
+    flows = np.zeros(len(routing.skills.class_index))
     if not first:
         return least, flows
     whole = np.isin(np.arange(len(curves)), first).astype(float)
@@ -83,7 +83,7 @@ def _served_first(curves: Sequence[ClassCurve], routing: Routing) -> tuple[Float
         if routed is not None:
             flows, least = (
                 routed.flows,
-                np.bincount(routing.skills.kind, routed.flows).astype(float),
+                np.bincount(routing.skills.class_index, routed.flows).astype(float),
             )
     return least, flows
 
@@ -101,7 +101,11 @@ def _enough(curve: ClassCurve) -> float:
 
 
 def _finite_start(
-    curves: Sequence[ClassCurve], routing: Routing, least: Floats, kinds: list[int], flows: Floats
+    curves: Sequence[ClassCurve],
+    routing: Routing,
+    least: Floats,
+    class_indices: list[int],
+    flows: Floats,
 ) -> tuple[Floats, list[int]]:
     """Flows that starve no class at an infinite cost, and the classes for which none can."""
 
@@ -111,7 +115,7 @@ def _finite_start(
             None if found is None or (routing.served(found)[hungry] < RESOLUTION).any() else found
         )
 
-    hungry = [i for i in kinds if curves[i].cost(0.0) >= FAR]
+    hungry = [i for i in class_indices if curves[i].cost(0.0) >= FAR]
     if (found := feeding(hungry)) is not None:
         return found, []
     starved = [i for i in hungry if feeding([i]) is None]
@@ -128,18 +132,22 @@ class _Node:
     last: Indices = field(compare=False)
 
 
-class _Search:
-    """Branch and bound over the shares of `kinds`. Their tables lie end to end in `_u` and `_y`."""
+class _RoutingSearch:
+    """Branch and bound over some classes' shares, whose tables lie end to end in `_u` and `_y`."""
 
     def __init__(
-        self, curves: Sequence[ClassCurve], routing: Routing, kinds: Indices, flows: Floats
+        self, curves: Sequence[ClassCurve], routing: Routing, class_indices: Indices, flows: Floats
     ) -> None:
-        self._curves, self._routing, self._kinds = [curves[i] for i in kinds], routing, kinds
+        self._curves, self._routing, self._class_indices = (
+            [curves[i] for i in class_indices],
+            routing,
+            class_indices,
+        )
         self._flows, self._cost = flows, self._true_cost(flows)
 
     def descend(self, least: Floats, enough: Floats, effort: float) -> Floats:
         """Search all shares up to `enough`, and then ever more finely around the best."""
-        self._least, tops = least, enough[self._kinds]
+        self._least, tops = least, enough[self._class_indices]
         points = int(np.clip(_POINTS * np.sqrt(effort) / len(tops), 49, 1025))
         shares = np.concatenate([(1 - np.cos(np.linspace(0, np.pi, points))) / 2, _ENDS, 1 - _ENDS])
         # Larger programmes take longer, in about this proportion.
@@ -147,11 +155,11 @@ class _Search:
         self._run([top * shares for top in tops], branchings)
         reach = np.full(len(tops), _CELLS_AROUND * np.pi / 2 / points)
         for _ in range(_MOST_REFINEMENTS):
-            before = self._routing.served(self._flows)[self._kinds]
+            before = self._routing.served(self._flows)[self._class_indices]
             lows, highs = np.maximum(before - reach, 0), np.minimum(before + reach, tops)
             grids = np.linspace(lows, highs, _FINE_POINTS).T
             self._run(list(grids), branchings // 50)
-            moved = np.abs(self._routing.served(self._flows)[self._kinds] - before)
+            moved = np.abs(self._routing.served(self._flows)[self._class_indices] - before)
             # A class that went to the edge of its window may have further to go.
             if (moved < 0.99 * reach).all():
                 reach *= 2 * _CELLS_AROUND / (_FINE_POINTS - 1)
@@ -160,7 +168,7 @@ class _Search:
         return self._flows
 
     def _true_cost(self, flows: Floats) -> float:
-        pairs = zip(self._curves, self._routing.served(flows)[self._kinds], strict=True)
+        pairs = zip(self._curves, self._routing.served(flows)[self._class_indices], strict=True)
         return sum(min(float(curve.cost(settled_busy(curve, u))), FAR) for curve, u in pairs)
 
     def _run(self, grids: list[Floats], branchings: int) -> None:
@@ -178,7 +186,7 @@ class _Search:
             self._flows, self._cost = kept, cost
 
     def _tabulate(self, grids: list[Floats]) -> _Node:
-        shares = self._routing.served(self._flows)[self._kinds]
+        shares = self._routing.served(self._flows)[self._class_indices]
         tables = []
         for place, (curve, grid) in enumerate(zip(self._curves, grids, strict=True)):
             jumps = curve.jumps() / curve.load
@@ -213,12 +221,12 @@ class _Search:
         widths = u[ends] - u[starts]
         slopes = np.maximum((y[ends] - y[starts]) / widths / scale, -_STEEPEST)
         least = self._least.copy()
-        least[self._kinds] = u[first]
-        offers = Offers(self._kinds[self._owner[starts]], widths, slopes)
+        least[self._class_indices] = u[first]
+        offers = Offers(self._class_indices[self._owner[starts]], widths, slopes)
         if (routed := self._routing.cheapest(least, offers, _WAGE)) is None:
             return []
 
-        shares = self._routing.served(routed.flows)[self._kinds]
+        shares = self._routing.served(routed.flows)[self._class_indices]
         below = first + np.add.reduceat(u <= shares[self._owner] + RESOLUTION, self._starts) - 1
         below = np.clip(below - (first - self._starts), first, last)
         above = np.minimum(below + 1, last)
@@ -235,7 +243,7 @@ class _Search:
         prices = self._routing.class_prices(routed.prices, _WAGE) * scale
         places = np.arange(len(u))
         inside = (places >= first[self._owner]) & (places <= last[self._owner])
-        priced = np.where(inside, y + prices[self._kinds][self._owner] * u, np.inf)
+        priced = np.where(inside, y + prices[self._class_indices][self._owner] * u, np.inf)
         lowest = np.minimum.reduceat(priced, self._starts)
         bound = lowest.sum() + prices @ self._least - routed.prices.sum() * scale
         if bound >= self._to_beat():
@@ -246,7 +254,9 @@ class _Search:
         )
         last = np.minimum(last, np.maximum.reduceat(np.where(close, places, 0), self._starts) + 1)
 
-        gaps = np.where(last - first > 1, costs + prices[self._kinds] * shares - lowest, 0.0)
+        gaps = np.where(
+            last - first > 1, costs + prices[self._class_indices] * shares - lowest, 0.0
+        )
         i = int(gaps.argmax())
         if gaps[i] <= _TOLERANCE * scale / len(gaps):
             return []
