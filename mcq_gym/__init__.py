@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from mcq_gym.policies.policy_file import save_policy as save_policy
     from mcq_gym.policies.rollouts import rollout_costs as rollout_costs
     from mcq_gym.reporting.policy_map import policy_map as policy_map
+    from mcq_gym.staffing.staff import staff as staff
     from mcq_gym.theory.exact.optimum import solve_exact as solve_exact
     from mcq_gym.theory.fluid.optimum import solve as solve
     from mcq_gym.theory.fluid.path import fluid_path as fluid_path
@@ -75,6 +76,7 @@ _PUBLIC = {
     "model.scenario": "CustomerClass Scenario",
     "model.scenario_file": "list_scenarios load_scenario save_scenario",
     "reporting.policy_map": "policy_map",
+    "staffing.staff": "staff",
     "theory.exact.optimum": "solve_exact",
     "theory.fluid.path": "fluid_path",
     "theory.knapsacks.solvers": "fractional_knapsack fractional_zero_one_knapsack "

@@ -31,6 +31,9 @@ def bench_command(
     scale: Annotated[
         float, Option(metavar="K", help="Multiply the servers and arrivals by K.")
     ] = 1.0,
+    volume: Annotated[
+        float, Option(metavar="K", help="Multiply the arrivals by K, and keep the servers.")
+    ] = 1.0,
     target_wait: Annotated[
         float | None,
         Option(
@@ -66,7 +69,7 @@ def bench_command(
     """
     from mcq_gym.model.scenario_file import load_scenario
 
-    system = load_scenario(scenario).scaled(scale)
+    system = load_scenario(scenario).scaled(scale).with_volume(volume)
     for path in filter(None, (report, csv)):
         check_writable(path, overwrite=force)
     if report and csv and report.resolve() == csv.resolve():

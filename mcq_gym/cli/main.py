@@ -12,6 +12,7 @@ from mcq_gym.cli.fit import fit_command
 from mcq_gym.cli.listing import list_command
 from mcq_gym.cli.records import records_command
 from mcq_gym.cli.solve import solve_command
+from mcq_gym.cli.staff import staff_command
 from mcq_gym.cli.suite import suite_command
 from mcq_gym.cli.train import train_command
 from mcq_gym.errors import InputError
@@ -45,6 +46,7 @@ app.command("records")(records_command)
 app.command("suite")(suite_command)
 app.command("train")(train_command)
 app.command("fit")(fit_command)
+app.command("staff")(staff_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mcq_gym.comparison.lineup import entry_for
+from mcq_gym.engine.simulation import TooManyWaiting
 from mcq_gym.errors import InputError
 from mcq_gym.files import PathLike, check_writable, write_text
 from mcq_gym.measurement.findings import Findings, PolicyResult, Which
+from mcq_gym.measurement.periods import PeriodCounts, count_by_period, sample_for
+from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.settings import expected_events
 from mcq_gym.measurement.summary import score
 from mcq_gym.measurement.workers import Workers
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_EVENTS_FOR_A_PAGE = 1e9  # about a minute of one core
+_CUSTOMERS_BY_PERIOD = 1e6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +60,7 @@ class Benchmark(Findings):
         from mcq_gym.reporting.report import page
 
         check_writable(path, overwrite=overwrite)
-        write_text(path, page(self, self._first_come()), overwrite=overwrite)
+        write_text(path, page(self, self._first_come(), self._by_period), overwrite=overwrite)
 
     def _first_come(self) -> PolicyResult | None:
         for policy in self:
@@ -67,6 +71,17 @@ class Benchmark(Findings):
         workers = Workers(self._jobs)
         entry = entry_for("fcfs", self.scenario, workers)
         return score([entry], self.settings, workers, self.fluid_cost, self.exact_cost)[0]
+
+    def _by_period(self, spec: str) -> PeriodCounts | None:
+        runs, window = sample_for(_CUSTOMERS_BY_PERIOD, self.scenario)
+        if runs * window.events(self.scenario) > _MOST_EVENTS_FOR_A_PAGE / 10:
+            return None
+        workers, seeds = Workers(self._jobs), run_seeds(self.settings.seed, runs, "by period")
+        agent = entry_for(spec, self.scenario, workers).agent
+        try:
+            return count_by_period(agent, seeds, window, workers)
+        except TooManyWaiting:
+            return None
 
     def plot_costs(self) -> "Figure":
         """Each policy's cost and interval, against J*."""

@@ -14,6 +14,7 @@ from mcq_gym.measurement.workers import Report, Task, Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats, Seeds
 
+_RUNS, _FEWEST_RUNS = 20, 6
 _DAYS_AT_ONCE = 32  # each has a journal of a megabyte
 _STRIDE = 4e5  # events between reports, at which the work can be stopped
 _ROUNDING = 1 + 1e-12
@@ -70,6 +71,12 @@ def window_for(customers: float, scenario: Scenario) -> Window:
     )
 
 
+def sample_for(customers: float, scenario: Scenario) -> tuple[int, Window]:
+    """Runs that have about this many customers in all. A slow system gets fewer and longer ones."""
+    window = window_for(customers / _RUNS, scenario)
+    return int(np.clip(round(2 * customers / window.events(scenario)), _FEWEST_RUNS, _RUNS)), window
+
+
 def count_by_period(agent: Agent, seeds: Seeds, window: Window, workers: Workers) -> PeriodCounts:
     """One run for each seed. A customer counts in the period in which they arrived."""
     work = window.events(agent.scenario)
@@ -94,8 +101,15 @@ def _run(agent: Agent, seed: int, window: Window, report: Report) -> Floats:
         for until in np.linspace(0, end, max(stops, 1) + 1)[1:].tolist():
             agent.drive(simulation, until)
             report((done + until / end) / len(batches))
-        journals = [simulation.customers(copy, waiting=True) for copy in range(len(batch))]
-        total += _counted(journals, scenario, window, end)
+        copies = range(len(batch))
+        waits = [simulation.customers(copy, waiting=True, latest=False) for copy in copies]
+        if agent.interrupts:  # the service level counts the first start, and the rest the last wait
+            firsts = [journal[journal["interruptions"] == 0] for journal in waits]
+            lasts = [simulation.customers(copy, waiting=True) for copy in copies]
+            early, late = (_counted(part, scenario, window, end) for part in (firsts, lasts))
+            total += late._replace(timed=early.timed, on_time=early.on_time)
+        else:
+            total += _counted(waits, scenario, window, end)
     return total
 
 
@@ -107,7 +121,9 @@ def _overrun(scenario: Scenario, window: Window) -> float:
     return min(max(longest_target, window.warmup / 2), window.length)
 
 
-def _counted(journals: list[Customers], scenario: Scenario, window: Window, end: float) -> Floats:
+def _counted(
+    journals: list[Customers], scenario: Scenario, window: Window, end: float
+) -> PeriodCounts:
     arrived, wait_from, left, served, classes = (
         np.concatenate([journal[name] for journal in journals])
         for name in ("arrived", "wait_from", "left", "served", "kind")
@@ -127,4 +143,4 @@ def _counted(journals: list[Customers], scenario: Scenario, window: Window, end:
     measured = (arrived >= window.warmup) & (arrived < window.horizon)
     cell = np.where(measured, period * len(scenario.classes) + classes, cells)
     sums = [np.bincount(cell, weights, cells + 1)[:cells] for weights in values]
-    return np.reshape(sums, (len(values), scenario.periods, -1))
+    return PeriodCounts(*np.reshape(sums, (len(values), scenario.periods, -1)))

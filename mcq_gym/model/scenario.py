@@ -251,6 +251,25 @@ class Scenario:
         arriving = self.arrival_rates.any(axis=0)
         return float(scales[arriving].max() if arriving.any() else scales.max())
 
+    def with_volume(self, factor: float) -> "Scenario":
+        """The system with k times the arrivals, and the same servers and costs.
+
+        Example:
+            >>> import mcq_gym
+            >>> usual = mcq_gym.load_scenario("small")
+            >>> usual.with_volume(1.1).servers == usual.servers
+            True
+        """
+        k = number("volume", factor, above=0)
+        if k == 1:
+            return self
+        with located(f"with {k:g} times the arrivals: "):
+            classes = [
+                replace(c, arrival_rate=np.multiply(c.arrival_rate, k).tolist())
+                for c in self.classes
+            ]
+            return replace(self, name=f"{self.name}, arrivals x{k:g}", classes=classes)
+
     def scaled(self, factor: float) -> "Scenario":
         """The system with k times the servers and arrivals, and holding costs k · C(q / k).
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from mcq_gym.measurement.findings import Difference, Findings, Measure, PolicyResult, paired_change
 from mcq_gym.measurement.intervals import mean_and_half_width
 from mcq_gym.model.scenario import Scenario
+from mcq_gym.numeric import rounded
 from mcq_gym.reporting.text import figure, percent, some_of
-from mcq_gym.reporting.units import per_unit, timed
+from mcq_gym.reporting.units import per_unit, seconds_in, timed
 
 FIRST_COME = "first come, first served"
 TITLES: dict[Measure, str] = {
@@ -15,6 +16,13 @@ TITLES: dict[Measure, str] = {
     "p_abandon": "share who leave",
     "service_level": "service level",
 }
+
+_A_DAY: dict[Measure, str] = {
+    "mean_wait": "{} hours of waiting",
+    "p_abandon": "{} who leave",
+    "service_level": "{} who start in time",
+}
+_HOUR, _DAY = 3_600, 86_400
 
 _WORTH_A_CHANGE = 0.01  # of the cost: a model fitted to a log is not more exact than this
 _AS_GOOD = 0.002  # of the cost, which a rule that is simpler to follow is well worth
@@ -74,6 +82,7 @@ def advise(result: Findings, first_come: PolicyResult | None) -> Advice:
         compared = f"costs the same: {cost}."
     if saving.mean > max(luck, _WORTH_A_CHANGE * first_come.cost):
         points = [f"It {compared}", *_changes(result, policy, first_come)]
+        points[1:1] = _savings(result, policy, first_come)
         points += [
             *_losers(result, policy, first_come),
             *_cheaper_still(result, policy, first_come),
@@ -136,6 +145,29 @@ def _changes(result: Findings, policy: PolicyResult, first_come: PolicyResult) -
             f"The {TITLES[measure]} {verb} {_moved(result.scenario, measure, before, after)}."
         )
     return said
+
+
+def _savings(result: Findings, policy: PolicyResult, first_come: PolicyResult) -> list[str]:
+    """The clear changes as customers and hours in a day, where the scenario has a unit of time."""
+    scenario = result.scenario
+    if scenario.time_unit is None:
+        return []
+    rates, day = scenario.arrival_rates.mean(axis=0), _DAY / seconds_in(scenario, 1)
+    when = "In a day"
+    if scenario.cycle is None:
+        when = "In 24 hours at this rate"
+    elif scenario.closes is not False:  # the cycle leaves out the last night
+        day = scenario.cycle / math.ceil(scenario.cycle / day - 1e-9)
+    said = []
+    for measure, classes in measures(scenario):
+        change = paired_change(policy, first_come, measure, classes)
+        if direction := _direction(result, measure, change):
+            amount = abs(change.mean) * rates[classes].sum() * day
+            amount = seconds_in(scenario, amount) / _HOUR if measure == "mean_wait" else amount
+            words = _A_DAY[measure].format("more" if direction > 0 else "fewer")
+            said.append(f"{figure(rounded(amount, 2), digits=2)} {words}")
+    arrivals = figure(rounded(rates.sum() * day, 3), digits=2)
+    return [f"{when}, of about {arrivals} customers: {', '.join(said)}."] if said else []
 
 
 def _losers(result: Findings, policy: PolicyResult, first_come: PolicyResult) -> list[str]:

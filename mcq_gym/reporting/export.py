@@ -124,7 +124,10 @@ def class_rows(result: Findings) -> list[Row]:
 
 
 def csv_text(result: Findings) -> str:
-    rows = [row | {"format": FORMAT} for row in class_rows(result)]
+    return rows_as_csv([row | {"format": FORMAT} for row in class_rows(result)])
+
+
+def rows_as_csv(rows: list[Row]) -> str:
     text = io.StringIO()
     csv.writer(text).writerows(map(_cell, cells) for cells in (rows[0], *map(dict.values, rows)))
     return text.getvalue()

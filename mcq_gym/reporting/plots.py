@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -212,6 +212,36 @@ def path_figure(
     axes.set_xlabel(_mark_the_times(axes, scenario, span) + ", in the mean cycle" * one_cycle + cut)
     axes.set_xlim(0, span)
     axes.set_ylim(bottom=0)
+    _legend(figure, entries)
+    return figure
+
+
+def period_figure(
+    scenario: Scenario,
+    title: str,
+    series: Mapping[str, Sequence[float]],
+    *,
+    are_shares: bool = False,
+    target: float | None = None,
+) -> Figure:
+    """A step for each period of a schedule. The first series is drawn boldest."""
+    figure, axes = _canvas(3.2)
+    edges = np.arange(scenario.periods + 1) * (scenario.period or 0.0)
+    entries: list[tuple[Artist, str]] = []
+    for place, (label, values) in enumerate(series.items()):
+        (line,) = axes.plot(edges, [*values, values[-1]], drawstyle="steps-post")
+        line.set(color=COLOURS[place], lw=1.3 if place else 2.4)
+        entries.append((line, label))
+    if target is not None:
+        entries.append((axes.axhline(target, color=_INK, ls="--", lw=1), "target"))
+    axes.yaxis.set_major_locator(MaxNLocator(6, integer=not are_shares, steps=[1, 2, 5, 10]))
+    if are_shares:
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
+    axes.set_title(title, loc="left", fontsize=11)
+    axes.set_xlabel(_mark_the_times(axes, scenario, edges[-1]))
+    axes.set_xlim(0, edges[-1])
+    axes.set_ylim(0, min(axes.get_ylim()[1] * 1.05, 1.02 if are_shares else math.inf))
+    axes.grid(axis="y", color=_GRID)
     _legend(figure, entries)
     return figure
 

@@ -1,115 +1,106 @@
 """A benchmark as one self-contained page for a manager: the answer first, then the evidence."""
 
-import html
+from collections.abc import Callable
 from dataclasses import replace
 
-from mcq_gym.errors import InputError
 from mcq_gym.measurement.findings import Findings, Measure, PolicyResult, paired_change
-from mcq_gym.model.scenario_file import list_scenarios, load_scenario, to_toml
+from mcq_gym.measurement.periods import PeriodCounts
+from mcq_gym.model.scenario_file import list_scenarios, load_scenario
 from mcq_gym.reporting import markup, notes, plots, tables
 from mcq_gym.reporting.advice import FIRST_COME, TITLES, Advice, advise, measures
-from mcq_gym.reporting.markup import bullets, folded, image, paragraph, table, text
-from mcq_gym.reporting.units import labelled, per_unit
+from mcq_gym.reporting.markup import (
+    bullets,
+    folded,
+    image,
+    pair,
+    paragraph,
+    rule_words,
+    table,
+    text,
+)
+from mcq_gym.reporting.names import with_names_in_words
+from mcq_gym.reporting.text import percent
+from mcq_gym.reporting.units import labelled, per_unit, period_names
 from mcq_gym.shell import shell_command
 from mcq_gym.version import __version__
 
 _MOST_CLASSES_DRAWN = 40  # beyond this a chart is only a longer table
 
-_STYLE = """
-body { max-width: 66rem; margin: 0 auto; padding: 1rem 1rem 3rem; background: #fff;
-  color: #1d2430; font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: break-word }
-h1 { margin: .5rem 0 0; font-size: 1.7rem; line-height: 1.25 }
-h2 { margin: 2rem 0 .5rem; font-size: 1.25rem }
-h3 { margin: 1.2rem 0 .2rem; font-size: 1rem }
-p { margin: .4rem 0 }
-ul { margin: .5rem 0; padding-left: 1.2rem }
-.faint { color: #545e70; font-size: .92rem }
-.answer, .warning { margin: .8rem 0; padding: .5rem .9rem; border-left: 4px solid #3b73b9;
-  background: #eef4fb }
-.answer h2 { margin: .2rem 0 }
-.rule { font-size: 1.1em }
-.warning { border-color: #e8862d; background: #fdf3e8; font-size: .92rem }
-.pair { display: grid; gap: 1rem 2rem; align-items: start; margin: .5rem 0 1rem;
-  grid-template-columns: repeat(auto-fill, minmax(min(100%, 27rem), 1fr)) }
-.wide { max-width: 46rem }
-.scroll { overflow-x: auto }
-table { width: 100%; border-collapse: collapse; font-size: .9rem;
-  font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .4rem; border-bottom: 1px solid #e4e7ec; text-align: right }
-td { white-space: nowrap }
-tr > :first-child { min-width: 4.6em; text-align: left; white-space: normal }
-thead th { border-color: #667085; vertical-align: bottom; line-height: 1.25 }
-img { width: 100%; max-width: 36rem }
-details { padding: .5rem 0; border-top: 1px solid #e4e7ec }
-summary { cursor: pointer; font-weight: 600 }
-pre { padding: .8rem; background: #f4f5f7; font-size: .85rem; white-space: pre-wrap }
-@media (max-width: 30rem) {
-  body { padding: .5rem .6rem 2rem; font-size: .92rem }
-  h1 { font-size: 1.35rem }
-  h2 { font-size: 1.1rem }
-  table { font-size: 3.1vw }
-  th, td { padding: .25rem .2rem; white-space: normal }
-  tr > :first-child { padding-left: 0 }
-}
-"""
+ByPeriod = Callable[[str], PeriodCounts | None]
+"""Simulates the policy with this string, or gives `None` if that would take too long."""
 
 
-def page(result: Findings, first_come: PolicyResult | None) -> str:
+def page(result: Findings, first_come: PolicyResult | None, by_period: ByPeriod) -> str:
     """`first_come` is the policy `fcfs` on the same customers, in `result` or not."""
+    settings, to_tune = _settings(result), notes.tuning_note(result)
+    result, first_come = with_names_in_words(result, first_come)
     scenario, advice = result.scenario, advise(result, first_come)
-    title = "Whom to serve next" + f": {scenario.name}" * (
-        scenario.name not in ("fitted", "scenario")
-    )
-    about = (scenario.description.rstrip("."), tables.scenario_line(scenario))
-    style = "warning" if scenario.description.startswith("Warning") else "faint"
     baseline = None if first_come is None or first_come.failure else first_come
+    about = f"{tables.scenario_line(scenario)}. {tables.protocol_line(result)}."
+    is_doubtful = scenario.description.startswith("Warning")
     sections = [
-        f"<h1>{markup.name(title)}</h1>",
-        paragraph(f"{'. '.join(filter(None, about))}. {tables.protocol_line(result)}.", style),
-        _answer(result, advice),
+        paragraph(about, "faint"),
+        markup.about_the_model(scenario.description) if is_doubtful else "",
+        _answer(result, advice, to_tune),
+        "" if is_doubtful else markup.about_the_model(scenario.description),
+        _through_the_day(result, advice, by_period) if scenario.cycle else "",
         _changes(result, advice, baseline) if baseline else "",
         _pools(result, advice.policy if advice.is_better or not baseline else baseline),
         _ranking(result, baseline),
         "<h2>Each policy in detail</h2>",
         *(_details(result, policy, policy is advice.policy) for policy in result),
         _theory(result),
-        _settings(result),
+        settings,
     ]
-    body = "\n".join(sections)
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta name="generator" content="mcq-gym {__version__}">
-<link rel="icon" href="data:,">
-<title>{text(title)}</title>
-<style>{_STYLE}</style>
-</head>
-<body>
-{body}
-</body>
-</html>
-"""
+    return markup.document(markup.titled("Whom to serve next", scenario), sections)
 
 
-def _pair(*parts: str) -> str:
-    return f'<div class="pair">{"".join(parts)}</div>'
-
-
-def _answer(result: Findings, advice: Advice) -> str:
-    rule = paragraph(advice.rule, "rule") if advice.rule else ""
+def _answer(result: Findings, advice: Advice, to_tune: str | None) -> str:
+    rule = f'<div class="rule">{rule_words(advice.rule)}</div>' if advice.rule else ""
     placeholders = notes.placeholder_note(result.scenario)
-    hints = [notes.target_note(result.scenario), notes.tuning_note(result)]
+    hints = [notes.target_note(result.scenario), to_tune]
     if advice.is_better and (spec := advice.policy.spec):
         flag = shell_command(["--policy", spec])
-        named = f"The tables call it {advice.policy.name}. " * advice.policy._is_one_order
-        hints.insert(0, f"{named}To run it again, give {flag}")
+        hints.insert(0, f"To run it again, give {flag}")
     return (
         f'<div class="answer"><h2>{markup.name(advice.headline)}</h2>\n'
         f"{rule}{bullets(advice.points, 'points')}</div>\n"
         f"{paragraph(placeholders, 'warning') if placeholders else ''}{markup.warned(result)}"
         f"{bullets(filter(None, hints))}"
+    )
+
+
+def _through_the_day(result: Findings, advice: Advice, by_period: ByPeriod) -> str:
+    """The servers, and how each period's arrivals fare first come and under the advised rule."""
+    scenario, spec = result.scenario, advice.policy.spec
+    specs = {FIRST_COME: "fcfs"}
+    if advice.is_better and advice.policy.description and spec:
+        specs["recommended rule"] = spec
+    runs = {name: counts for name, own in specs.items() if (counts := by_period(own))}
+    servers = scenario.server_counts.tolist()
+    charts = [plots.period_figure(scenario, "Servers", {"on duty": servers})]
+    columns = [("from", period_names(scenario)), ("servers", [f"{n:,}" for n in servers])]
+    applies = dict(measures(scenario))
+    measure: Measure = "service_level" if "service_level" in applies else "p_abandon"
+    if runs and measure in applies:
+        shares = {name: getattr(own, measure)()[:, 0].tolist() for name, own in runs.items()}
+        title = TITLES[measure].capitalize()
+        charts.append(plots.period_figure(scenario, title, shares, are_shares=True))
+        columns += [
+            (f"{TITLES[measure]}: {name}", list(map(percent, own))) for name, own in shares.items()
+        ]
+    pictures = (image(chart, f"{chart.axes[0].get_title('left')} by period") for chart in charts)
+    return "\n".join(
+        [
+            f"<h2>{'Through the day' if scenario.starts_at else 'Period by period'}</h2>",
+            pair(*pictures),
+            folded("The figures", f'<div class="wide">{table(tables.table_of(columns))}</div>'),
+            paragraph(
+                "Each customer counts in the period in which they arrived. To find how many "
+                "servers each period needs, run mcq-gym staff.",
+                "faint",
+            ),
+        ]
     )
 
 
@@ -119,7 +110,7 @@ def _changes(result: Findings, advice: Advice, first_come: PolicyResult) -> str:
     verb = "changes" if advice.is_better else "would change"
     parts = [
         f"<h2>What {markup.name(advice.policy.name)} {verb}, by class</h2>",
-        paragraph(advice.policy.description)
+        rule_words(advice.policy.description)
         if advice.policy.description and not advice.rule
         else "",
         paragraph(
@@ -167,16 +158,16 @@ def _change_by_class(
     ]
     figures = table(tables.table_of(columns))
     if len(classes) > _MOST_CLASSES_DRAWN:
-        return _pair(figures)
+        return pair(figures)
     scaled = [(scale * mean, scale * ci) for mean, ci in changes]
     chart = plots.change_figure(names, scaled, axis, less_is_better=measure != "service_level")
-    return _pair(figures, image(chart, f"The {axis} of each class"))
+    return pair(figures, image(chart, f"The {axis} of each class"))
 
 
 def _pools(result: Findings, policy: PolicyResult) -> str:
     if not (own := tables.pool_tables(result, policy)) or policy.failure:
         return ""
-    return f"<h2>Busy servers under {markup.name(policy.name)}</h2>\n{_pair(*map(table, own))}"
+    return f"<h2>Busy servers under {markup.name(policy.name)}</h2>\n{pair(*map(table, own))}"
 
 
 def _ranking(result: Findings, first_come: PolicyResult | None) -> str:
@@ -195,7 +186,7 @@ def _ranking(result: Findings, first_come: PolicyResult | None) -> str:
         [
             "<h2>All policies</h2>",
             paragraph(f"Costs are {per_unit(result.scenario)}, and lower is better.", "faint"),
-            _pair(table(tables.table_of(columns)), chart),
+            pair(table(tables.table_of(columns)), chart),
             f'<div class="wide">{table(tables.overall_table(result))}</div>',
             paragraph(
                 "Occupancy is the share of their time on duty that servers are busy, and "
@@ -219,9 +210,9 @@ def _details(result: Findings, policy: PolicyResult, is_open: bool) -> str:
         for what, title in plots.PATH_TITLES.items()
     )
     parts = [
-        paragraph(policy.description) if policy.description else "",
-        _pair(*map(table, tables.policy_tables(result, policy))),
-        _pair(*pictures),
+        rule_words(policy.description) if policy.description else "",
+        pair(*map(table, tables.policy_tables(result, policy))),
+        pair(*pictures),
     ]
     return folded(policy.name, "".join(parts), is_open=is_open)
 
@@ -233,7 +224,7 @@ def _theory(result: Findings) -> str:
         [
             "<h2>Against the theory</h2>",
             paragraph(f"{tables.optimum_line(result)}."),
-            _pair(table(named)) if columns else "",
+            pair(table(named)) if columns else "",
             bullets(notes.theory_notes(result)),
         ]
     )
@@ -260,12 +251,7 @@ def _settings(result: Findings) -> str:
             f"<p>For the policies that were Python objects ({text(', '.join(objects))}), give "
             "the same settings to <code>mcq_gym.benchmark</code>.</p>"
         )
-    try:
-        file = html.escape(to_toml(scenario))
-    except InputError as error:
-        parts.append(paragraph(f"The scenario has no file: {error}"))
-    else:
-        parts.append(folded("The scenario", f"<pre>{file}</pre>"))
+    parts.append(markup.scenario_file("The scenario", scenario))
     return "\n".join(parts)
 
 

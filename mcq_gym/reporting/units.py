@@ -39,3 +39,9 @@ def moment(scenario: Scenario, time: float) -> str:
     if scenario.starts_at is None:
         return f"time {timed(scenario, f'{time:,g}')}"
     return moment_after(scenario.starts_at, seconds_in(scenario, time))
+
+
+def period_names(scenario: Scenario) -> list[str]:
+    """When each period starts."""
+    starts = (at * (scenario.period or 0) for at in range(scenario.periods))
+    return [moment(scenario, start).removeprefix("time ") for start in starts]

@@ -1,0 +1,1 @@
+"""How many servers each period takes to meet a target."""
