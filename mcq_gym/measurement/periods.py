@@ -102,14 +102,14 @@ def _run(agent: Agent, seed: int, window: Window, report: Report) -> Floats:
             agent.drive(simulation, until)
             report((done + until / end) / len(batches))
         copies = range(len(batch))
-        waits = [simulation.customers(copy, waiting=True, latest=False) for copy in copies]
-        if agent.interrupts:  # the service level counts the first start, and the rest the last wait
+        lasts = [simulation.customers(copy, waiting=True) for copy in copies]
+        counts = _counted(lasts, scenario, window, end)
+        if agent.interrupts:  # the service level counts the first start
+            waits = (simulation.customers(copy, waiting=True, latest=False) for copy in copies)
             firsts = [journal[journal["interruptions"] == 0] for journal in waits]
-            lasts = [simulation.customers(copy, waiting=True) for copy in copies]
-            early, late = (_counted(part, scenario, window, end) for part in (firsts, lasts))
-            total += late._replace(timed=early.timed, on_time=early.on_time)
-        else:
-            total += _counted(waits, scenario, window, end)
+            early = _counted(firsts, scenario, window, end)
+            counts = counts._replace(timed=early.timed, on_time=early.on_time)
+        total += counts
     return total
 
 

@@ -167,7 +167,7 @@ def _pools_on_duty(scenario: Scenario, given: Indices) -> Flags:
 
 
 def _pool_loads(scenario: Scenario, sizes: Indices) -> Floats:
-    """By period and pool, if each class is shared out by the capacity of the pools that serve it."""
+    """By period and pool, if each class is shared out by the capacity of its pools."""
     skills = scenario.skills
     capacity = sizes[:, skills.pool] * skills.speed / np.bincount(skills.pool)[skills.pool]
     shares = capacity / np.maximum(skills.by_class(capacity)[:, skills.kind], 1e-300)

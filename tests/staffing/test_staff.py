@@ -170,4 +170,4 @@ def test_a_policy_that_keeps_customers_waiting_cannot_meet_a_target():
     classes = [calls(name, 1, patience=1, target_wait=0.1) for name in "ab"]
     desk = Scenario(classes=classes, servers=3, idling=True)
     with pytest.raises(InputError, match=r"cannot be met.*keeps customers waiting"):
-        mcq_gym.staff(desk, service_level=0.8, policy="rule:fixed,threshold:b=1000")
+        mcq_gym.staff(desk, service_level=0.8, policy="rule:fixed,threshold.b=1000")
