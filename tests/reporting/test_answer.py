@@ -5,6 +5,7 @@ import html
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from service_desks import customers, never_closing
 
@@ -41,8 +42,11 @@ def test_the_answer_gives_the_rule_its_changes_and_who_loses():
     rule, plain = result[QUICK_FIRST], result["fcfs"]
     assert advice.headline == "Recommended: serve the classes in a fixed order"
     assert advice.rule.endswith("in this order: Quick questions, Long complaints.")
-    saving, wait, leavers, level, loser = advice.points
+    saving, a_day, wait, leavers, level, loser = advice.points
     assert saving.startswith(f"It costs {1 - rule.cost / plain.cost:.1%} (±")
+    hours = sum(c.queue for c in plain.classes) * 8 - sum(c.queue for c in rule.classes) * 8
+    said = re.fullmatch(r"In a day, of about 600 customers: ([\d.]+) fewer hours of wait.*", a_day)
+    assert float(said[1]) == pytest.approx(hours, rel=0.05)
     assert f"falls from {plain.overall.mean_wait:.2f} min to " in wait
     assert f"from {plain.overall.p_abandon:.1%} to {rule.overall.p_abandon:.1%}" in leavers
     assert f"rises from {plain.overall.service_level:.1%}" in level
@@ -78,6 +82,20 @@ def test_the_page_is_in_the_logs_units_and_compares_with_first_come(tmp_path):
     assert "gap to J*" not in said
     last_picture = base64.b64decode(re.findall(r'base64,([^"]+)', source)[-1]).decode()
     assert ">10:00<" in last_picture
+
+
+def test_the_page_shows_the_day_the_log_and_the_rules_in_words(tmp_path):
+    scenario = replace(DAY, description="Fitted to a log of 9 customers. The mean wait was 3 min.")
+    result = benchmark(scenario, [QUICK_FIRST, "gcmuh-queue", "fcfs"], runs=400, target_wait=2)
+    result.to_html(tmp_path / "page.html")
+    source = (tmp_path / "page.html").read_text(encoding="utf-8").replace("<wbr>", "")
+    assert "<li>The mean wait was 3 min.</li>" in source
+    assert "<td>greatest saving, by queue (gcmuh-queue)</td>" in source
+    rows = re.findall(r"<td>(\d\d:30)</td><td>(\d)</td><td>(.*?)%</td><td>(.*?)%</td>", source)
+    assert [row[:2] for row in rows] == [("08:30", "3"), ("12:30", "4")]
+    levels = np.average(np.array(rows)[:, 2:].astype(float), axis=0, weights=[1.1, 1.4]) / 100
+    for level, name in zip(levels, ("fcfs", QUICK_FIRST), strict=True):
+        assert abs(level - result[name].overall.service_level) < 0.02
 
 
 def test_a_cost_that_the_user_has_set_is_no_placeholder():
