@@ -81,8 +81,8 @@ class SearchBudget(NamedTuple):
         scenario = self.scenario
         skills = int(np.isin(scenario.skills.kind, rules.rivals(scenario)).sum())
         share = min(max(skills - 2, 0) / _SKILLS_FOR_ALL, _MOST_EVOLUTION)
-        if scenario.preemption and scenario.has_skills:
-            return max(share, _LEAST_WITH_PREEMPTION)
+        if scenario.preemption:
+            return max(share, _LEAST_WITH_PREEMPTION) * (len(scenario.pool_names) > 1)
         is_small = skills <= _FEW_SKILLS and scenario.pool_sizes.max() <= FEW_SERVERS
         return 0.0 if is_small or scenario.is_plain else share
 

@@ -5,8 +5,12 @@ beside the noise. Evolution strategies (Salimans et al., 2017) instead run pairs
 changes to all the numbers, each pair on the same customers, and step toward the cheaper ones.
 
 A number a means what it does under control by priorities (`model.priorities`): a higher one goes
-first, and a negative one keeps a reserve. The skill's weight is exp(3a). With preemption
-there are no reserves, and the sizes of the weights matter as well as their order.
+first, and a negative one keeps a reserve. The skill's weight is exp(3a).
+
+With preemption there are no reserves, and the weights' sizes decide who is served where. Each class
+then has two numbers. Its skill at a share s of its best speed has the weight u − v (1 − s), so u
+decides who waits, and v who gets their fastest pool. One factor for each class would mix the two,
+and did worse than a plain order.
 """
 
 import math
@@ -33,9 +37,7 @@ _STEP = 0.6  # in units of the spread; on a system of 48 skills, 1 ended 3% dear
 _OUTLIER = 3  # medians, at which a pair's difference is clipped: a starved class drowns the rest
 _MEMORY = 0.2  # the share of the generations that the result is averaged over
 _UNPLANNED = 0.8  # taken off a skill that the fluid optimum does not use
-# With preemption, speeds that differ by a few percent decide the assignment. So a skill's own
-# changes are this much smaller, and a class's skills also change together.
-_BY_SKILL, _BY_CLASS = 0.12, 0.35
+_WORTH, _HASTE = 2.2, 0.7  # u from 1.2 to 3.2 and v from 0.5 to 2 keep most weights positive
 _FEWEST_GENERATIONS = 10
 _SPREADS = 0.35, 0.18, 0.12, 0.08  # of the changes, from the start to the end of the three phases
 _PHASES = 0.42, 0.28, 0.26  # of the events; the rest pays for the choice of a base
@@ -43,7 +45,7 @@ _FOR_AN_INDEX = 0.01  # the gain that it needs over an order, which anyone can f
 
 
 class _Candidate(NamedTuple):
-    """A base rule, and a number for each skill."""
+    """A base rule, and a number for each skill, or with preemption two for each class."""
 
     base: str
     numbers: Floats
@@ -51,6 +53,12 @@ class _Candidate(NamedTuple):
     def rule(self, scenario: Scenario) -> AdjustedRule:
         classes = scenario.skills.kind
         skills = np.flatnonzero(np.isin(classes, rivals(scenario))).tolist()
+        if scenario.preemption:
+            worth, haste = self.numbers.reshape(2, -1)[:, classes]
+            best = np.array([c.service.mean for c in scenario.classes]) / scenario.service_times
+            slowness = 1 - scenario.skills.speed / best[classes]
+            values = np.maximum(_WORTH + worth - np.exp(_HASTE * haste) * slowness, 0.01)
+            return AdjustedRule("fixed").with_values(weight={s: rounded(values[s]) for s in skills})
         reserves, sizes = reserves_of(self.numbers.clip(-1, 1), scenario), sizes_by_skill(scenario)
         rule = AdjustedRule(self.base).with_values(reserve={s: reserves[s] for s in skills})
         used = [s for s in skills if reserves[s] < sizes[s]]
@@ -63,19 +71,17 @@ class _Candidate(NamedTuple):
 def _start(racer: Racer, events: float) -> _Candidate:
     """The skills in the order of cμ/θ, with reserves on those that the fluid optimum leaves out.
 
-    With preemption, the weights μ, cμ or cμ/θ, whichever wins a race.
+    With preemption, the classes in the order of cμ, cμ/θ or μ, whichever wins a race.
     """
     scenario = racer.agents.scenario
     classes, speeds, cmu = scenario.skills.kind, scenario.skills.speed, cmu_values(scenario)
     if not scenario.preemption:
         ranks = rankdata((cmu * scenario.typical_waits)[classes] * speeds) / len(speeds)
         return _Candidate("fixed", ranks - _UNPLANNED * (solve(scenario).by_skill < 1e-6))
-    rates, starts = np.array([c.service.rate for c in scenario.classes]), {}
-    costs = cmu * scenario.service_times
-    for by_class in (rates, costs * rates, costs * rates * scenario.typical_waits):
-        weights = by_class[classes] * speeds
-        logs = np.log(np.maximum(weights / (weights.max() or 1), 1e-3))
-        start = _Candidate("fixed", (logs - (logs.min() + logs.max()) / 2) / _STEEPNESS)
+    starts = {}
+    for values in (cmu, cmu * scenario.typical_waits, 1 / scenario.service_times):
+        worth = 2 * rankdata(values) / len(values) - 1
+        start = _Candidate("fixed", np.concatenate([worth, np.zeros(len(worth))]))
         starts[start.rule(scenario)] = start
     return starts[racer.race(list(starts), events)[0].rule]
 
@@ -132,9 +138,6 @@ def _evolved(
     generations = int(events / (2 * _PAIRS * racer.run_events))
     for done, spread in enumerate(np.geomspace(*spreads, generations)):
         changes = spread * random.standard_normal((_PAIRS, len(centre)))
-        if scenario.preemption:
-            by_class = spread * random.standard_normal((_PAIRS, len(scenario.classes)))
-            changes = _BY_SKILL * changes + _BY_CLASS * by_class[:, scenario.skills.kind]
         groups = [
             [
                 _Candidate(start.base, centre + sign * change).rule(scenario)
