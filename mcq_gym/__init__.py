@@ -12,6 +12,7 @@ from mcq_gym.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mcq_gym.agents.base import Agent as Agent
+    from mcq_gym.agents.base import PolicyWarning as PolicyWarning
     from mcq_gym.comparison.benchmark import benchmark as benchmark
     from mcq_gym.comparison.records import records as records
     from mcq_gym.comparison.suite.scoring import score_suite as score_suite
@@ -55,7 +56,7 @@ if TYPE_CHECKING:
     from mcq_gym.theory.knapsacks.solvers import zero_one_knapsack as zero_one_knapsack
 
 _PUBLIC = {
-    "agents.base": "Agent",
+    "agents.base": "Agent PolicyWarning",
     "policies.exact_cost": "exact_cost",
     "policies.factory": "make_agent",
     "policies.policy_file": "save_policy",

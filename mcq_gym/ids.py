@@ -5,8 +5,6 @@ from importlib import resources
 import gymnasium
 
 VERSIONS = (0, 1)
-versions_made: set[int] = set()
-"""Of the environments made in this process: a hint at what a user's function was written for."""
 
 # The names are here, and not in `model`, because importing that would load SciPy.
 SCENARIO_FILES = resources.files("mcq_gym") / "model" / "scenarios"

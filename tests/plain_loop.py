@@ -28,7 +28,9 @@ def loop(env, new_policy):
         observation, info = env.reset(options={"customers": key})
         policy, cost, ended = new_policy(), 0.0, False
         while not ended:
-            observation, _, _, ended, info = env.step(policy(observation, info["action_mask"]))
+            action = policy(observation, info["action_mask"])
+            observation, _, terminated, truncated, info = env.step(action)
+            ended = terminated or truncated
             cost, steps = cost + info["cost"], steps + 1
         costs.append(cost / env.unwrapped.horizon)
     assert steps > 3 * RUNS

@@ -4,11 +4,12 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mcq_gym.agents.pickling import ReleaseCheck, blank_agent, refusal
 from mcq_gym.engine.simulation import Simulation
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.layout import Layout, States
@@ -21,7 +22,38 @@ Actions = NDArray[np.number]
 
 def as_array(given: object) -> NDArray[np.number]:
     """A torch tensor too, on any device and with or without a gradient."""
-    return np.asarray(given.detach().cpu().numpy() if hasattr(given, "detach") else given)
+    if not hasattr(given, "detach"):
+        return np.asarray(given)
+    tensor = given.detach().cpu()
+    is_narrow = tensor.is_floating_point() and tensor.element_size() < 4  # NumPy has no bfloat16
+    return (tensor.float() if is_narrow else tensor).numpy()
+
+
+class PolicyWarning(UserWarning):
+    """A user's policy may not be scored as they meant it to be."""
+
+
+class GivenObservations(NamedTuple):
+    """What a user's policy is shown.
+
+    Attributes:
+        version, observe: As the environment takes them.
+        wrappers: The classes that change its observations or actions, from the inside out.
+    """
+
+    version: int
+    observe: str
+    normalised: bool
+    wrappers: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, object]:
+        return self._asdict() | {"wrappers": list(self.wrappers)}
+
+    def __str__(self) -> str:
+        parts = [f"the observations of -v{self.version}"]
+        parts += [f'with observe="{self.observe}"'] * (self.observe != "full")
+        parts += [f"through {' and '.join(self.wrappers)}"] * bool(self.wrappers)
+        return ", ".join([*parts, *["normalised"] * self.normalised])
 
 
 class NotApplicable(InputError):
@@ -39,12 +71,16 @@ class Agent(ABC):
         paper: Whether it is one of the paper's rules.
         description: For a tuned rule, what it does, in a sentence.
         spec: For a tuned rule, a policy string that gives it again without tuning.
+        observations: For a user's own policy, what it is shown.
+        warnings: For a user's own policy, reasons to doubt that it is scored as they meant.
     """
 
     aliases: tuple[str, ...] = ()
     paper = False
     description: str | None = None
     spec: str | None = None
+    observations: GivenObservations | None = None
+    warnings: tuple[str, ...] = ()
     compiled = False  # whether `drive` stays inside the engine
     batched = True  # in Python, whether many runs' choices take about as long as one
     runs_at_once = 128  # the most that are worth simulating together
@@ -57,6 +93,22 @@ class Agent(ABC):
 
     def __repr__(self) -> str:
         return f"<Agent {shown(self.name)} for {shown(self.scenario.name)}>"
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
+        return blank_agent, (ReleaseCheck(), type(self)), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, object]:
+        return dict(vars(self))
+
+    def __setstate__(self, attributes: dict[str, object]) -> None:
+        if not vars(self).pop("_release_checked", False):
+            raise refusal("an earlier release")
+        vars(self).update(attributes)
 
     @property
     def shown_version(self) -> int:

@@ -38,7 +38,7 @@ class RuleAgent(Agent):
         self._rule, self.reads, self.key = rule, reads, key
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "_scratch"}
+        return {name: value for name, value in vars(self).items() if name != "_scratch"}
 
     def adjusted(self, changes: Adjustments) -> "RuleAgent":
         """This rule with weights, leading classes, thresholds or reserves, on the same tables."""

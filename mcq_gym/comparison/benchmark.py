@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from mcq_gym.comparison import lineup
 from mcq_gym.comparison.results import Benchmark
-from mcq_gym.errors import number
+from mcq_gym.errors import number, printable
 from mcq_gym.measurement.cautions import cautions
 from mcq_gym.measurement.findings import PolicyResult
 from mcq_gym.measurement.settings import (
@@ -19,6 +19,7 @@ from mcq_gym.measurement.settings import (
 )
 from mcq_gym.measurement.summary import score
 from mcq_gym.measurement.workers import Workers
+from mcq_gym.policies.factory import AnyEnvironment
 from mcq_gym.theory.exact.optimum import cheap_exact_cost
 from mcq_gym.theory.fluid.optimum import solve
 
@@ -26,7 +27,7 @@ _CHEAP_EVENTS = 4e7  # for each paper rule that is run unasked
 
 
 def benchmark(
-    scenario: object,
+    scenario: AnyEnvironment,
     policies: lineup.Policies | None = None,
     *,
     runs: int | None = None,
@@ -43,7 +44,8 @@ def benchmark(
 
     Given `runs`, `horizon`, `warmup` and `seed`, a policy's figures depend neither on the other
     policies nor on where the work is done. A `DriftWarning` names a policy that had not settled,
-    and a `ScoreWarning` gives any other reason to doubt a cost.
+    a `PolicyWarning` one that may not be scored as it was meant, and a `ScoreWarning` gives any
+    other reason to doubt a cost.
 
     Args:
         scenario: A `Scenario`, a built-in name or a file. Or an environment, whose settings and
@@ -90,7 +92,8 @@ def benchmark(
 
     optimum = solve(scenario)
     exact_cost = cheap_exact_cost(scenario)
-    results = score(lineup.distinctly_named(entries), settings, workers, optimum.cost, exact_cost)
+    entries = lineup.distinctly_named(entries)
+    results = score(entries, settings, workers, optimum.cost, exact_cost)
     rows, aside = results[:shown], results[shown:]
     if policies is None:
         rows = sorted(_without_twins(rows), key=lambda policy: policy.cost)
@@ -108,7 +111,9 @@ def benchmark(
     doubts = list(cautions(result))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    return replace(result, warnings=tuple(map(str, doubts)))
+    # `make_agent` has raised these already.
+    own = [f"{printable(entry.name)}: {text}" for entry in entries for text in entry.agent.warnings]
+    return replace(result, warnings=(*own, *map(str, doubts)))
 
 
 def _without_twins(results: list[PolicyResult]) -> list[PolicyResult]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from typing import cast
 
 from mcq_gym.agents.base import Agent, NotApplicable
 from mcq_gym.comparison.rule_words import fixed_orders, in_words
@@ -10,23 +11,30 @@ from mcq_gym.errors import InputError, shown
 from mcq_gym.measurement.summary import Entry
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.policies.factory import RULES, applicable_rules, make_agent, scenario_of
+from mcq_gym.policies.factory import (
+    RULES,
+    AnyEnvironment,
+    AnyPolicy,
+    applicable_rules,
+    make_agent,
+    scenario_of,
+)
 from mcq_gym.policies.tuning.tuned import shipped_tuned
 from mcq_gym.theory.exact.optimum import exact_is_cheap
 
-Policies = Iterable[object] | Mapping[str, object]
+Policies = AnyPolicy | Iterable[AnyPolicy] | Mapping[str, AnyPolicy]
 
 
-def environment_and_scenario(given: object) -> tuple[object, Scenario]:
+def environment_and_scenario(given: AnyEnvironment) -> tuple[AnyEnvironment | None, Scenario]:
     """The environment is `None` where the user gave a scenario, its name or its file."""
     return None if isinstance(given, Scenario | str | os.PathLike) else given, scenario_of(given)
 
 
 def asked_entries(
-    policies: Policies, scenario: Scenario, env: object, workers: Workers
+    policies: Policies, scenario: Scenario, env: AnyEnvironment | None, workers: Workers
 ) -> list[Entry]:
     """What the user listed. One policy needs no list."""
-    pairs: list[tuple[str | None, object]]
+    pairs: list[tuple[str | None, AnyPolicy]]
     if isinstance(policies, Mapping):
         for name in policies:
             if not isinstance(name, str) or not name.strip():
@@ -35,18 +43,18 @@ def asked_entries(
     else:
         several = isinstance(policies, Iterable) and not isinstance(policies, str)
         listed = policies if several and not callable(policies) else [policies]
-        pairs = [(None, policy) for policy in listed]
+        pairs = [(None, policy) for policy in cast(Iterable[AnyPolicy], listed)]
     if not pairs:
         raise InputError("policies is empty. Name at least one, or leave it out for the defaults.")
     return [entry_for(policy, scenario, workers, name, env) for name, policy in pairs]
 
 
 def entry_for(
-    policy: object,
+    policy: AnyPolicy,
     scenario: Scenario,
     workers: Workers,
     name: str | None = None,
-    env: object = None,
+    env: AnyEnvironment | None = None,
 ) -> Entry:
     """With `env`, a policy acts as it would on that environment."""
     try:

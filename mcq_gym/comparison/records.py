@@ -11,6 +11,7 @@ from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.settings import MAX_RUNS, choose_settings
 from mcq_gym.measurement.windows import event_rate
 from mcq_gym.measurement.workers import Workers
+from mcq_gym.policies.factory import AnyEnvironment, AnyPolicy
 
 if TYPE_CHECKING:
     import pandas
@@ -19,8 +20,8 @@ MAX_RECORDS = 10_000_000  # they take about 2 GB while the frame is made
 
 
 def records(
-    scenario: object,
-    policy: object = "fcfs",
+    scenario: AnyEnvironment,
+    policy: AnyPolicy = "fcfs",
     *,
     horizon: float | None = None,
     seed: int = 0,

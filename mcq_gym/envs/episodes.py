@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcq_gym import ids
 from mcq_gym.agents.base import Agent
 from mcq_gym.engine import actions
-from mcq_gym.engine.simulation import MAX_MOVES_PER_STEP, Outcomes, Simulation
+from mcq_gym.engine.simulation import MAX_MOVES_PER_STEP, Masks, Outcomes, Simulation
 from mcq_gym.engine.ties import ROUNDING
 from mcq_gym.envs import rewards
 from mcq_gym.envs.masks import MaskInObservation
@@ -20,7 +19,7 @@ from mcq_gym.errors import InputError, number, one_of, whole_number
 from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import from_toml, load_scenario
-from mcq_gym.numeric import Flags, Floats, Indices, Seeds
+from mcq_gym.numeric import Flags, Floats, Indices, Seeds, Singles
 from mcq_gym.theory.fluid.optimum import solve
 
 Options = Mapping[str, object] | None
@@ -97,7 +96,6 @@ class Episodes:
         )
         layout = self.simulation.layout
         self.version, self.mask_in_observation = int(version), mask_in_observation
-        ids.versions_made.add(self.version)
         self.observation_names, self.action_names = layout.names, layout.action_names
         self.with_mask = None
         if mask_in_observation is not False:
@@ -214,6 +212,11 @@ class Episodes:
         if self._charges_backlog:
             backlog = self._backlog_penalty()
             self._backlog, self._backlog_change = backlog, backlog - self._backlog
+
+    def step_alone(
+        self, action: int
+    ) -> tuple[Singles, Masks, tuple[float, float, float, bool, bool]]:
+        return self.simulation.step_alone(action)
 
     def _ended(self) -> Flags:
         return self._intervals * (self.interval or 0.0) >= self.horizon * (1 - 1e-12)

@@ -151,13 +151,12 @@ class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
 
     def step(self, action: object) -> tuple[Observation, float, bool, bool, Info]:
         episodes = self._episodes
-        simulation = episodes.simulation
         # The general check goes through NumPy, and would cost more than the step itself.
         if type(action) in _PLAIN_INTEGERS and 0 <= action < self._plain_actions:  # type: ignore[operator]
-            seen, mask, outcome = simulation.step_alone(action)  # type: ignore[arg-type]
+            seen, mask, outcome = episodes.step_alone(action)  # type: ignore[arg-type]
         else:
             episodes.step(episodes.checked(action, batch=()))
-            seen, mask = simulation.observations()[0], simulation.masks()[0]
+            seen, mask = episodes.simulation.observations()[0], episodes.simulation.masks()[0]
             outcome = tuple(part.item() for part in episodes.outcomes())  # type: ignore[assignment]
         cost, elapsed, reward, ended, masked = outcome
         info = {"action_mask": mask, "cost": cost, "elapsed": elapsed, "masked": masked}

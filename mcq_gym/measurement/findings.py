@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from mcq_gym.agents.base import GivenObservations
 from mcq_gym.errors import unknown
 from mcq_gym.measurement.intervals import mean_and_half_width, ratio_and_half_width
 from mcq_gym.measurement.settings import Settings
@@ -100,6 +101,7 @@ class PolicyResult:
         aliases: Other rules that make the same choices on the scenario.
         paper: Whether it is one of the paper's rules, with the paper's options.
         description: A rule in words, or `None` for a network, a function or a table of actions.
+        observations: What a user's own policy was shown, or `None` for a rule.
         spec: What follows `--policy` to run it again, or `None` for a Python object.
         cost: Per unit time, the mean of `costs`.
         cost_ci: The half-width of its 95% Student interval, which is infinite for one run.
@@ -119,6 +121,7 @@ class PolicyResult:
     aliases: tuple[str, ...]
     paper: bool
     description: str | None = field(repr=False)
+    observations: GivenObservations | None = field(default=None, kw_only=True, repr=False)
     spec: str | None = field(repr=False)
     cost: float
     cost_ci: float

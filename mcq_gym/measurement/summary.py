@@ -67,6 +67,7 @@ def _summarise(
         aliases=tuple(entry.agent.aliases),
         paper=entry.agent.paper,
         description=entry.description,
+        observations=entry.agent.observations,
         spec=entry.spec,
         cost=cost,
         cost_ci=cost_ci,

@@ -10,13 +10,13 @@ from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import load_scenario
 from mcq_gym.numeric import Floats, Indices
-from mcq_gym.policies.factory import make_agent
+from mcq_gym.policies.factory import AnyPolicy, make_agent
 from mcq_gym.theory.exact.optimum import cost_of_shares, cost_of_weights
 
 _ASKED_TWICE = 500  # choices in each batch: enough to catch chance or memory, at little cost
 
 
-def exact_cost(scenario: Scenario | PathLike, policy: object, **options: object) -> float:
+def exact_cost(scenario: Scenario | PathLike, policy: AnyPolicy, **options: object) -> float:
     """The long-run cost of `policy` on a small Markovian scenario, without simulating.
 
     Args:

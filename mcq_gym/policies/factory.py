@@ -5,11 +5,14 @@ import inspect
 import json
 import os
 import re
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from importlib import resources
 from pathlib import Path
+from typing import Protocol, TypedDict, Unpack
 
+import gymnasium
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from mcq_gym.agents import rules
 from mcq_gym.agents.base import Agent, NotApplicable
@@ -21,6 +24,7 @@ from mcq_gym.agents.rules import BUILDERS, NAMED_RULES
 from mcq_gym.agents.stepwise import FixedShares
 from mcq_gym.errors import InputError, located, printable, shown, unknown
 from mcq_gym.files import PathLike
+from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import list_scenarios, load_scenario
@@ -36,6 +40,7 @@ from mcq_gym.policies.tuning.spec import PREFIX
 from mcq_gym.policies.tuning.tuned import from_spec, tuned
 from mcq_gym.policies.users.assembly import OPTIONS, users_agent
 from mcq_gym.policies.users.environments import Target
+from mcq_gym.policies.users.functions import function_of
 from mcq_gym.policies.users.saved_models import load_model, model_file
 from mcq_gym.theory.fluid.optimum import solve
 from mcq_gym.theory.indices import PAPER_RULES
@@ -45,7 +50,55 @@ RULES = {name: str(build.__doc__) for name, build in NAMED_RULES.items()}
 _LISTS_AFTER_COLON = {"priority": "order", "hybrid": "first"}
 
 
-def make_agent(policy: object, env: object, *, name: str | None = None, **options: object) -> Agent:
+class Predicts(Protocol):
+    @property
+    def predict(self) -> Callable[..., object]: ...
+
+
+class Acts(Protocol):
+    @property
+    def act(self) -> Callable[..., object]: ...
+
+
+class Sb3Batch(Protocol):
+    """A `VecEnv` of Stable-Baselines3, which need not be installed."""
+
+    @property
+    def step_wait(self) -> Callable[..., object]: ...
+
+
+AnyPolicy = str | os.PathLike[str] | Agent | Predicts | Acts | Callable[..., object]
+"""A rule's name, a path, an agent, a model, a torch module, a function or an object."""
+AnyEnvironment = gymnasium.Env | VectorEnv | Sb3Batch | Scenario | str | os.PathLike[str]
+"""An environment of any kind, or a scenario, its name or its file."""
+
+
+class RuleOptions(TypedDict, total=False):
+    order: Sequence[str | int]
+    first: Sequence[str | int]
+    index: Callable[..., float]
+    seed: int
+    events: float
+    workers: Workers
+
+
+def make_agent(
+    policy: AnyPolicy,
+    env: AnyEnvironment,
+    *,
+    name: str | None = None,
+    factory: bool | None = None,
+    deterministic: bool | None = None,
+    batched: bool | None = None,
+    normalize: object = None,
+    version: int | None = None,
+    observe: str | None = None,
+    control: str | None = None,
+    interval: float | None = None,
+    mask_in_observation: bool | str | None = None,
+    transfer: bool | None = None,
+    **options: Unpack[RuleOptions],
+) -> Agent:
     """An agent that acts as `policy` does. docs/agents.md has the details.
 
     Args:
@@ -66,14 +119,42 @@ def make_agent(policy: object, env: object, *, name: str | None = None, **option
         env: An environment, single or vector, or anything that `load_scenario` takes. Your own
             policy is scored with its settings and through its wrappers.
         name: Its label in tables.
-        options: As above. Your own policy takes `batched`, `deterministic` and `normalize`. It
-            also takes `observe`, `version`, `control`, `interval` and `mask_in_observation`, which
-            otherwise come from a model's spaces and from `env`.
+        factory: Whether `policy` is a function of no arguments that builds each run's policy.
+        deterministic: False draws a network's actions with its own chances.
+        batched: Whether your policy takes many runs' observations at once, and has no memory.
+        normalize: The statistics from training: a normalising wrapper, its `obs_rms` or its file.
+            False asks for none.
+        version, observe, control, interval, mask_in_observation: What your policy sees and does,
+            as the environment takes them. By default they come from a model, and then from `env`.
+        options: A rule's, as above.
+
+    Example:
+        >>> import gymnasium
+        >>> import mcq_gym
+        >>> env = gymnasium.make("mcq_gym/Mixed-v1")
+        >>> agent = mcq_gym.make_agent("gcmu", env)
+        >>> observation, info = env.reset(seed=0)
+        >>> action, _ = agent.predict(observation, action_masks=info["action_mask"])
+        >>> bool(info["action_mask"][action])
+        True
     """
+    named = {
+        **{"factory": factory or None, "deterministic": deterministic, "batched": batched},
+        **{"normalize": normalize, "version": version, "observe": observe, "control": control},
+        **{"interval": interval, "mask_in_observation": mask_in_observation, "transfer": transfer},
+    }
+    given = {option: value for option, value in named.items() if value is not None}
+    return _agent(policy, env, name, {**given, **options})
+
+
+def _agent(policy: object, env: object, name: str | None, options: dict[str, object]) -> Agent:
     target = Target.of(env)
     scenario, settings, workers = target.scenario, target.settings, options.pop("workers", None)
-    if isinstance(policy, type):
-        raise InputError(f"{shown(policy.__name__)} is a class. Give an instance as the policy.")
+    if isinstance(policy, type) and not options.get("factory"):
+        raise InputError(
+            f"{shown(policy.__name__)} is a class. Give an instance as the policy, or give "
+            "make_agent the class with factory=True."
+        )
     if isinstance(policy, Agent):
         _check_options(options, ())
         if not same_system(policy.scenario, scenario):
@@ -85,17 +166,16 @@ def make_agent(policy: object, env: object, *, name: str | None = None, **option
         agent = copy.copy(policy) if name else policy
     elif isinstance(policy, str | os.PathLike):
         agent = _from_text(policy, target, options, workers)
-    elif hasattr(policy, "predict") or callable(policy):
+    else:
+        function_of(policy)
         _check_options(options, OPTIONS)
         own_name = str(getattr(policy, "__name__", type(policy).__name__))
         label = name or own_name.replace("<lambda>", "function")
         with located(f"policy {shown(label)}: "):
             agent = users_agent(label, policy, target, options)
-    else:
-        raise InputError(f"a policy is a name, a path, a model or a function, got {shown(policy)}.")
     agent.name = name or agent.name
     if agent.control == "dispatch" and options.get("interval") is not None:
-        raise InputError('interval goes with control="allocation".')
+        raise InputError('interval goes with control="allocation" or "priority".')
     if agent.observe == "full" and settings.get("observe") == "servers":
         raise NotApplicable(f'{shown(agent.name)} reads queues, which observe="servers" hides.')
     if agent.control != settings.get("control", agent.control):

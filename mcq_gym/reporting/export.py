@@ -40,6 +40,7 @@ def document(result: Findings) -> Row:
                 "name": policy.name,
                 "aliases": list(policy.aliases),
                 "description": policy.description,
+                "observations": policy.observations and policy.observations.to_dict(),
                 **_of_policy(result, policy),
                 "costs": policy.costs.tolist(),
                 "overall": _of_class(policy.overall),

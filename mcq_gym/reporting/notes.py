@@ -90,6 +90,8 @@ def theory_notes(result: Findings) -> list[str]:
 def policy_notes(result: Findings) -> list[str]:
     said, scenario = [], result.scenario
     for policy in result:
+        if policy.observations:
+            said.append(f"{policy.name} was given {policy.observations}.")
         if starved := [c.name for c in policy.classes if c.p_abandon > _STARVED]:
             said.append(
                 f"{policy.name} all but starves {some_of(starved)}: over {_STARVED:.0%} abandon."

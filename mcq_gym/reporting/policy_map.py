@@ -1,6 +1,7 @@
 """What policies choose, as maps over two queues."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib.colors import ListedColormap
@@ -18,7 +19,7 @@ from mcq_gym.model.layout import Layout, States
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import load_scenario
 from mcq_gym.numeric import Indices
-from mcq_gym.policies.factory import make_agent
+from mcq_gym.policies.factory import AnyPolicy, make_agent
 from mcq_gym.reporting.plots import NotebookFigure
 from mcq_gym.reporting.text import wrapped
 
@@ -31,7 +32,7 @@ _HOLD_COLOUR, _PALE = "#667085", 0.25
 
 def policy_map(
     scenario: Scenario | PathLike,
-    policies: Sequence[object] | Mapping[str, object] = ("learned", "tuned", "optimal"),
+    policies: Sequence[AnyPolicy] | Mapping[str, AnyPolicy] = ("learned", "tuned", "optimal"),
     *,
     classes: Sequence[str] | None = None,
 ) -> Figure:
@@ -97,11 +98,13 @@ def policy_map(
     return figure
 
 
-def _agents(policies: Sequence[object] | Mapping[str, object], scenario: Scenario) -> list[Agent]:
+def _agents(
+    policies: Sequence[AnyPolicy] | Mapping[str, AnyPolicy], scenario: Scenario
+) -> list[Agent]:
     if isinstance(policies, Mapping):
         agents = [make_agent(policy, scenario, name=name) for name, policy in policies.items()]
     else:
-        listed = policies if isinstance(policies, list | tuple) else [policies]
+        listed = policies if isinstance(policies, list | tuple) else [cast(AnyPolicy, policies)]
         agents = [make_agent(policy, scenario) for policy in listed]
     if not 1 <= len(agents) <= MAX_POLICIES:
         raise InputError(f"a map takes 1 to {MAX_POLICIES} policies, got {len(agents)}.")

@@ -14,6 +14,8 @@ from mcq_gym.engine.actions import shares_of
 from mcq_gym.model.layout import Layout
 from mcq_gym.policies.factory import RULES
 
+pytestmark = pytest.mark.filterwarnings("ignore::mcq_gym.PolicyWarning")
+
 MIXED = m.load_scenario("mixed")
 SEEN = np.full(9, 0.5, np.float32)
 
@@ -108,6 +110,7 @@ def test_an_allocating_agent_is_asked_once_an_interval_however_the_run_pauses(ca
         return np.sin(len(asked) * np.arange(1, 4))
 
     agent = m.make_agent(allocate, MIXED, control="allocation", interval=0.1)
+    capsys.readouterr()  # of the trial
     straight = simulate(MIXED, agent, 5)
     assert capsys.readouterr().out.count("asked") == 50
     paused = agent.simulation(1, journal=True)
@@ -123,6 +126,7 @@ def test_an_allocating_agent_goes_on_after_any_number_of_intervals(decisions, ca
     rare = m.CustomerClass(name="a", arrival_rate=1e-9, service=m.Exponential(mean=1))
     quiet = m.Scenario(servers=1, classes=[rare])
     agent = m.make_agent(lambda _: print("asked") or [0], quiet, control="allocation", interval=0.1)
+    capsys.readouterr()  # of the trial
     simulation = agent.simulation(1)
     agent.begin(simulation, [0])
     simulation.run(decisions * 0.1)

@@ -17,12 +17,14 @@ import pandas as pd
 import pytest
 from plain_loop import DESK, HORIZON, KEYS, environment, loop, scored
 
-from mcq_gym import InputError, exact_cost, ids, make_agent
+from mcq_gym import InputError, exact_cost, make_agent
 from mcq_gym.measurement.harness import paired_costs
 from mcq_gym.measurement.windows import Window
 from mcq_gym.measurement.workers import Workers
 
-pytestmark = pytest.mark.filterwarnings("error::mcq_gym.policies.users.trained_on.PolicyWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::mcq_gym.PolicyWarning", "ignore:.*(which version it was made for|may be memory)"
+)
 
 TURN = 0
 ELSEWHERE = sys.modules["policy_state"] = types.ModuleType("policy_state")
@@ -267,27 +269,6 @@ def test_an_answer_that_depends_on_the_other_rows_is_asked_for_alone():
     assert scored(agent) == loop(environment(), lambda: AboveAverage().predict)
 
 
-def test_a_bare_function_in_a_program_of_v1_is_told_that_it_gets_v0(monkeypatch):
-    def above_usual(observation, mask):
-        return np.where(mask, observation[:3] > 0, -1).argmax()
-
-    monkeypatch.setattr(ids, "versions_made", set())
-    make_agent(above_usual, DESK)
-    make_agent(above_usual, environment(1))
-    make_agent(lambda _, mask: mask.argmax(), DESK)
-    with pytest.warns(UserWarning, match="given -v0's observations"):
-        costs = scored(above_usual)
-    assert costs == loop(environment(0), lambda: above_usual)
-    assert scored(above_usual) == costs
-
-
-def test_a_function_that_asks_its_own_environment_for_the_mask_is_warned_of():
-    env = environment()
-    make_agent(lambda _: len(env.unwrapped.scenario.classes) - 1, DESK)
-    with pytest.warns(UserWarning, match="stands still"):
-        make_agent(lambda _: env.unwrapped.action_masks().argmax(), env)
-
-
 def test_the_copies_of_one_simulation_keep_apart_too():
     window = Window(0, HORIZON, repeats=2)
     starts = np.random.SeedSequence(7).generate_state(2, np.uint64)
@@ -316,7 +297,7 @@ def test_so_does_an_object_that_refuses_to_be_rebuilt():
         def __setstate__(self, state):
             raise RuntimeError
 
-    with pytest.warns(UserWarning, match="Stubborn, which cannot be copied"):
+    with pytest.warns(UserWarning, match="cannot be copied.*factory=True"):
         agent = make_agent(Stubborn(), environment())
     assert scored(agent)[0] == loop(environment(), round_robin).expected[0]
 
@@ -324,12 +305,12 @@ def test_so_does_an_object_that_refuses_to_be_rebuilt():
 def test_a_memory_that_shows_late_is_refused_until_it_is_declared():
     class Late:
         def predict(self, observations):
-            if len(observations) in (2, 3):  # the trial has one row, or more than that
+            if len(observations) > 5:  # no trial has so many runs
                 self.woken = True
             return np.full(len(observations), hasattr(self, "woken"), int)
 
     with pytest.raises(InputError, match="batched=False"):
-        scored(Late())
+        scored(Late(), runs=20, horizon=3)
     agent = make_agent(Late(), environment(), batched=False)
     assert scored(agent) == loop(environment(), lambda: lambda *_: 0)
 

@@ -1,5 +1,6 @@
 """Stable-Baselines3 models and torch networks: live, saved, normalised, wrapped and compiled."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -19,7 +20,9 @@ sb3, contrib = pytest.importorskip("stable_baselines3"), pytest.importorskip("sb
 torch, yaml = pytest.importorskip("torch"), pytest.importorskip("yaml")
 nn, vec_env = torch.nn, sb3.common.vec_env
 
-pytestmark = pytest.mark.filterwarnings("error::mcq_gym.policies.users.trained_on.PolicyWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::mcq_gym.PolicyWarning", "ignore:.*which version it was made for"
+)
 
 STORED = Path(__file__).with_name("desk.format-2.npz")
 QUICK = {"n_steps": 32, "batch_size": 32, "n_epochs": 1}
@@ -414,3 +417,77 @@ def test_damaged_layers_are_refused(changes, message, tmp_path):
         np.savez(tmp_path / "policy.npz", **dict(file) | changes)
     with pytest.raises(InputError, match=message):
         make_agent(tmp_path, DESK)
+
+
+@pytest.mark.parametrize(("middle", "compiled"), [(nn.Tanh, True), (nn.ELU, False)])
+def test_a_softmax_over_the_first_axis_never_mixes_the_runs(middle, compiled):
+    network = lively(nn.Sequential(nn.Linear(9, 8), middle(), nn.Linear(8, 3), nn.Softmax(dim=0)))
+    agent = make_agent(network, environment())
+    assert agent.compiled == compiled
+    assert scored(agent, runs=8)[:3] == loop(environment(), by_scores(network))
+
+
+def test_shares_from_a_softmax_are_taken_as_they_are():
+    env = environment(control="allocation", interval=0.1)
+    network = lively(nn.Sequential(nn.Linear(9, 3), nn.Softmax(dim=0)))
+    expected = loop(env, lambda: lambda seen, _: network(torch.tensor(seen)).detach().numpy())
+    assert scored(make_agent(network, env)) == expected
+
+
+def test_a_bfloat16_module_gets_a_score():
+    network = lively(nn.Sequential(nn.Linear(9, 8), nn.ReLU(), nn.Linear(8, 3))).bfloat16()
+    expected = loop(environment(), by_scores(lambda seen: network(seen.bfloat16()).float()))
+    assert scored(make_agent(network, environment())) == expected
+
+
+def test_an_agent_follows_the_statistics_as_it_follows_the_weights(tmp_path):
+    model, envs = normalised()
+    model.save(tmp_path / "model")
+    agent, loaded = make_agent(model, DESK), type(model).load(tmp_path / "model")
+    checkpoint = make_agent(loaded, DESK, normalize=envs)
+    before = scored(agent)
+    envs.obs_rms.update(np.full((99, 9), 2.0))
+    model.learn(64, reset_num_timesteps=False)
+    expected = loop(environment(), by_predict(model, envs.normalize_obs))
+    assert scored(agent) == expected != before == scored(checkpoint)
+    assert scored(cloudpickle.loads(cloudpickle.dumps(agent))) == expected
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings", "every"),
+    [
+        (sb3.PPO, {"n_steps": 5, "batch_size": 5}, 5),
+        (sb3.PPO, {"sde_sample_freq": 2}, 2),
+        (sb3.SAC, {"train_freq": 3, "buffer_size": 9}, 3),
+    ],
+)
+def test_state_dependent_noise_is_drawn_as_in_training(algorithm, settings, every, tmp_path):
+    env, keys = environment(control="allocation", interval=0.1), iter(KEYS)
+    model = algorithm("MlpPolicy", env, use_sde=True, policy_kwargs={"net_arch": [8]}, **settings)
+    model.save(tmp_path / "model")
+
+    def new_policy():
+        torch.manual_seed(next(keys))
+        steps = itertools.count()
+
+        def policy(seen, mask):
+            if not next(steps) % every:
+                model.policy.reset_noise(1)
+            return model.predict(seen)[0]
+
+        return policy
+
+    expected = loop(env, new_policy)
+    assert scored(f"{tmp_path / 'model.zip'}:deterministic=false") == expected
+    assert scored(make_agent(model, env, deterministic=False)) == expected
+
+
+def test_a_quantile_network_explores_at_its_last_rate():
+    model = lively(contrib.QRDQN("MlpPolicy", environment(), policy_kwargs={"n_quantiles": 3}))
+    model.exploration_rate = 0.5
+    assert scored(make_agent(model, DESK, deterministic=False)) != scored(model)
+
+
+def test_a_factory_may_build_a_model():
+    model = lively(contrib.MaskablePPO("MlpPolicy", environment()))
+    assert scored(make_agent(lambda: model, DESK, factory=True)) == scored(model)

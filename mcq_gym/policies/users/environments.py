@@ -7,10 +7,10 @@ from typing import NamedTuple, TypedDict, cast
 import gymnasium
 from gymnasium.vector import VectorWrapper
 
-from mcq_gym.agents.memory import vars_of
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import load_scenario
+from mcq_gym.policies.users.memory import vars_of
 
 RECORDERS = frozenset(
     {"Monitor", "VecMonitor", "RecordEpisodeStatistics", "RecordVideo", "VecVideoRecorder"}
@@ -19,12 +19,14 @@ RECORDERS = frozenset(
 )
 """The libraries' wrappers that only watch. A run leaves them out, as some write files."""
 
-# These change nothing that a policy sees or does, unless another wrapper reads their work.
-_HARMLESS = RECORDERS | {"TimeLimit", "NormalizeReward", "ClipReward", "TransformReward"}
+TRANSPARENT = RECORDERS | {"TimeLimit", "NormalizeReward", "ClipReward", "TransformReward"}
+"""These change no observation and no action, unless another wrapper reads their work."""
+
 _LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.")
+_STEPPING = ("step", "step_wait", "reset", "action_masks")
 
 
-class Settings(TypedDict, total=False):
+class EnvSettings(TypedDict, total=False):
     """The arguments of `QueueEnv` that decide what a policy sees and does."""
 
     observe: str
@@ -34,7 +36,7 @@ class Settings(TypedDict, total=False):
     mask_in_observation: bool | str
 
 
-class Chain(NamedTuple):
+class WrapperChain(NamedTuple):
     """An environment taken apart. Each list runs from the outside in.
 
     Attributes:
@@ -50,7 +52,7 @@ class Chain(NamedTuple):
     core: object
 
     @classmethod
-    def of(cls, env: object) -> "Chain":
+    def of(cls, env: object) -> "WrapperChain":
         around_batch: list[object] = []
         while isinstance(env, VectorWrapper) or "venv" in vars_of(env):
             around_batch.append(env)
@@ -69,18 +71,22 @@ class Chain(NamedTuple):
         return [*self.around_batch, *self.around_one]
 
     @property
-    def telling(self) -> list[object]:
-        """The wrappers that may change what a policy sees or does."""
-        return [wrapper for wrapper in self.wrappers if not _is_harmless(wrapper)]
+    def changing(self) -> list[object]:
+        """What may change a policy's observations or actions: wrappers, and a subclass."""
+        found = [wrapper for wrapper in self.wrappers if not _is_transparent(wrapper)]
+        return [*found, self.core] if has_users_methods(self.core, *_STEPPING) else found
 
     @property
-    def out_of_reach(self) -> list[str]:
-        """The names of such wrappers in other processes."""
+    def has_time_limit(self) -> bool:
+        return "TimeLimit" in map(library_name, self.wrappers)
+
+    @property
+    def remote_classes(self) -> list[str]:
+        """For a batch in other processes, the names of its wrappers and then of its environment."""
         if not {"remotes", "parent_pipes"} & set(vars_of(self.batch)):
             return []
         ask = getattr(self.batch, "env_method", None) or getattr(self.batch, "call")  # noqa: B009
-        names = re.findall(r"<(\w+)(?=<)", ask("__str__")[0].partition("<QueueEnv")[0] + "<")
-        return [name for name in names if name not in _HARMLESS | {"ActionMasker"}]
+        return re.findall(r"<(\w+)(?=<| instance)", ask("__str__")[0])
 
     def setting(self, name: str) -> object:
         if hasattr(self.core, name):
@@ -90,22 +96,22 @@ class Chain(NamedTuple):
         return self.core.get_attr(name)[0]  # type: ignore[attr-defined]
 
     @property
-    def settings(self) -> Settings:
-        return cast(Settings, {name: self.setting(name) for name in Settings.__annotations__})
+    def settings(self) -> EnvSettings:
+        return cast(EnvSettings, {name: self.setting(name) for name in EnvSettings.__annotations__})
 
 
 class Target(NamedTuple):
     """What an agent is made for: a scenario, or an environment of it."""
 
     scenario: Scenario
-    settings: Settings
-    chain: Chain | None = None
+    settings: EnvSettings
+    chain: WrapperChain | None = None
 
     @classmethod
     def of(cls, env: object) -> "Target":
         if isinstance(env, Scenario | str | os.PathLike):
             return cls(load_scenario(env), {})
-        chain = Chain.of(env)
+        chain = WrapperChain.of(env)
         try:
             return cls(cast(Scenario, chain.setting("scenario")), chain.settings, chain)
         except AttributeError:
@@ -116,15 +122,20 @@ class Target(NamedTuple):
 
 def library_name(wrapper: object) -> str | None:
     """The name of its class, if that is one of Gymnasium's or Stable-Baselines3's own."""
-    kind = type(wrapper)
-    return kind.__name__ if kind.__module__.startswith(_LIBRARIES) else None
+    wrapper_class = type(wrapper)
+    return wrapper_class.__name__ if wrapper_class.__module__.startswith(_LIBRARIES) else None
 
 
-def _is_harmless(wrapper: object) -> bool:
+def has_users_methods(env: object, *names: str) -> bool:
+    """Whether any of these is the user's own, through a subclass or an assignment."""
+    found = (vars_of(env).get(name) or getattr(type(env), name, None) for name in names)
+    homes = (str(getattr(method, "__module__", None)) for method in found if method)
+    return not all(home.startswith((*_LIBRARIES, "mcq_gym.")) for home in homes)
+
+
+def _is_transparent(wrapper: object) -> bool:
     if library_name(wrapper) == "VecNormalize":
         return not vars_of(wrapper)["norm_obs"]
-    only_rewards = isinstance(wrapper, gymnasium.RewardWrapper) and all(
-        getattr(type(wrapper), way, None) is getattr(gymnasium.RewardWrapper, way, None)
-        for way in ("step", "reset", "action_masks")
-    )
-    return only_rewards or library_name(wrapper) in _HARMLESS
+    if isinstance(wrapper, gymnasium.RewardWrapper) and not library_name(wrapper):
+        return not has_users_methods(wrapper, *_STEPPING)
+    return library_name(wrapper) in TRANSPARENT

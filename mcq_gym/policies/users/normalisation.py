@@ -1,26 +1,25 @@
 """The statistics that a policy's observations were normalised with, and signs that they were."""
 
-import copy
 import os
 import pickle
 from collections.abc import Mapping
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self, cast
 
 import numpy as np
 from gymnasium import spaces
 
-from mcq_gym.agents.actors import Actor, Seen
-from mcq_gym.agents.base import Actions
 from mcq_gym.agents.layers import Scaling
 from mcq_gym.engine.simulation import Masks
 from mcq_gym.envs.masks import MaskInObservation
 from mcq_gym.errors import InputError, located, needing_training_extra, printable, shown
 from mcq_gym.files import read_bytes
 from mcq_gym.model.layout import Layout, Quantity
-from mcq_gym.numeric import Flags, Floats, Indices, Seeds, Singles
-from mcq_gym.policies.users.environments import Chain
+from mcq_gym.numeric import Flags, Floats, Singles
+from mcq_gym.policies.users.environments import WrapperChain
+from mcq_gym.policies.users.protocol import Observation
 
 _MOST_BYTES = 64 * 2**20
 
@@ -43,10 +42,15 @@ class Statistics(NamedTuple):
     raw_space: spaces.Space | None = None
     blank: bool = False
 
-    def __call__(self, seen: Seen) -> Seen:
-        if isinstance(seen, dict):
-            return seen | {str(k): f(cast(Singles, seen[str(k)])) for k, f in self.scalings.items()}
-        return self.scalings[None](cast(Singles, seen)) if self.scalings else seen
+    def __call__(self, given: Observation) -> Observation:
+        if isinstance(given, dict):
+            return given | {
+                str(k): f(cast(Singles, given[str(k)])) for k, f in self.scalings.items()
+            }
+        return self.scalings[None](cast(Singles, given)) if self.scalings else given
+
+    def now(self) -> Self:
+        return self
 
     def check_fits(self, space: spaces.Space) -> None:
         parts = dict(space.spaces) if isinstance(space, spaces.Dict) else {None: space}
@@ -59,11 +63,33 @@ class Statistics(NamedTuple):
                 )
 
 
+class Normaliser:
+    """The statistics of `source`, which go on changing while a model trains.
+
+    An agent follows its model's weights, so it must follow the statistics too. A model that counts
+    its steps and has taken no more keeps those that it had.
+    """
+
+    def __init__(self, source: object, model: object) -> None:
+        self._source, self._model = source, model
+        self._steps = getattr(model, "num_timesteps", None)
+        self._statistics = statistics_of(source)
+
+    def now(self) -> Statistics:
+        steps = getattr(self._model, "num_timesteps", None)
+        if (steps is None or steps != self._steps) and not isinstance(self._source, str | PathLike):
+            self._steps, self._statistics = steps, statistics_of(self._source)
+        return self._statistics
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Statistics, tuple(self.now())
+
+
 def statistics_of(source: object) -> Statistics:
     """From a normalising wrapper, an environment with one, its `obs_rms`, or a pickle of these."""
-    if isinstance(source, str | os.PathLike):
+    if isinstance(source, str | PathLike):
         source = _unpickled(Path(source))
-    for each in (source, *Chain.of(source).wrappers):
+    for each in (source, *WrapperChain.of(source).wrappers):
         held = getattr(each, "__dict__", {})
         if held.get("norm_obs") is False:
             return Statistics({})
@@ -132,33 +158,13 @@ def could_be_raw(observations: Singles, layout: Layout) -> bool:
 class Preparation(NamedTuple):
     """Puts the mask into an observation, and normalises it, as far as a policy wants either."""
 
-    with_mask: MaskInObservation | None
-    statistics: Statistics
+    with_mask: MaskInObservation | None = None
+    statistics: Normaliser | Statistics | None = None
 
-    def __call__(self, seen: Seen, masks: Flags | Masks) -> Seen:
+    def frozen(self) -> "Preparation":
+        return self._replace(statistics=self.statistics and self.statistics.now())
+
+    def __call__(self, given: Observation, masks: Flags | Masks) -> Observation:
         if self.with_mask:
-            seen = cast(Seen, self.with_mask(cast(Singles, seen), masks.astype(np.int8)))
-        return self.statistics(seen)
-
-
-class Prepared(Actor):
-    def __init__(self, actor: Actor, preparation: Preparation) -> None:
-        self._actor, self._prepared = actor, preparation
-        self.together, self.by_counts = actor.together, actor.by_counts
-
-    def started(self, seeds: Seeds) -> Self:
-        other = copy.copy(self)
-        other._actor = self._actor.started(seeds)
-        return other
-
-    def act(self, seen: Seen, masks: Flags, rows: Indices) -> Actions:
-        return self._actor.act(self._prepared(seen, masks), masks, rows)
-
-    def act_alone(self, seen: Seen, mask: Masks) -> object:
-        return self._actor.act_alone(self._prepared(seen, mask), mask)
-
-    def forget(self, rows: Indices) -> None:
-        self._actor.forget(rows)
-
-    def check(self) -> None:
-        self._actor.check()
+            given = cast(Observation, self.with_mask(cast(Singles, given), masks.astype(np.int8)))
+        return self.statistics.now()(given) if self.statistics else given

@@ -1,17 +1,13 @@
 """Working out what a model was trained on, from the traces that training leaves in it."""
 
 import itertools
-import re
-import warnings
 from collections.abc import Iterable
 from typing import cast
 
 import numpy as np
 from gymnasium import spaces
 
-from mcq_gym.agents.actors import Seen
 from mcq_gym.agents.base import Agent
-from mcq_gym.agents.memory import vars_of
 from mcq_gym.envs.masks import KEYS
 from mcq_gym.envs.single import QueueEnv
 from mcq_gym.errors import InputError, printable, shown
@@ -19,8 +15,10 @@ from mcq_gym.ids import VERSIONS
 from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Singles
-from mcq_gym.policies.users.environments import Settings
+from mcq_gym.policies.users.environments import EnvSettings
+from mcq_gym.policies.users.memory import vars_of
 from mcq_gym.policies.users.normalisation import Statistics, could_be_raw, statistics_of
+from mcq_gym.policies.users.protocol import Observation
 from mcq_gym.policies.users.saved_models import SavedModel
 
 _HOW_TO_WRAP = "give make_agent an environment with the same wrappers"
@@ -29,14 +27,6 @@ _HOW_TO_NORMALISE = (
     "VecNormalize or NormalizeObservation itself, or keep that file beside the model's .zip and "
     "give the .zip as the policy. normalize=False scores it on raw observations."
 )
-
-
-class PolicyWarning(UserWarning):
-    """A policy may not be scored as it was trained."""
-
-
-def warn(name: str, text: str) -> None:
-    warnings.warn(f"policy {shown(name)}: {text}", PolicyWarning, stacklevel=2)
 
 
 def _numbers(space: spaces.Space | None) -> tuple[spaces.Space | None, bool | str]:
@@ -56,11 +46,13 @@ def _layout_with(space: spaces.Space | None, scenario: Scenario) -> Layout | Non
 
 
 def settings_from_spaces(
-    model: object, scenario: Scenario, statistics: Statistics | None, known: Settings
-) -> Settings:
+    model: object, scenario: Scenario, statistics: Statistics | None, known: EnvSettings
+) -> EnvSettings:
     """For a model that had no wrappers but a normaliser. Its bounds tell the versions apart."""
     seen, actions = model.observation_space, model.action_space  # type: ignore[attr-defined]
-    control = "allocation" if isinstance(actions, spaces.Box) else "dispatch"
+    control = getattr(
+        actions, "control", "allocation" if isinstance(actions, spaces.Box) else "dispatch"
+    )
     wanted, (numbers, style) = Layout(scenario).action_space(control), _numbers(seen)
     modes = {layout.space.shape: layout.observe for layout in _layouts(scenario)}
     shape = getattr(numbers, "shape", None)
@@ -70,7 +62,7 @@ def settings_from_spaces(
             f"{shown(scenario.name)} has observations of shape {' or '.join(map(str, modes))} and "
             f"actions {wanted}. If it was trained through wrappers, {_HOW_TO_WRAP}."
         )
-    found: Settings = {"control": control, "observe": modes[shape], "mask_in_observation": style}
+    found: EnvSettings = {"control": control, "observe": modes[shape], "mask_in_observation": style}
     if interval := getattr(actions, "interval", None):
         found["interval"] = interval
     raw = statistics.raw_space if statistics else None
@@ -106,7 +98,7 @@ def version_of_parts(parts: Iterable[object], scenario: Scenario) -> int | None:
 
 def _last(model: object, name: str) -> Singles | None:
     """The numbers of the last observations that a Stable-Baselines3 model keeps from training."""
-    seen: Seen | None = getattr(model, name, None)
+    seen: Observation | None = getattr(model, name, None)
     if isinstance(seen, dict):
         seen = next((seen[numbers] for numbers, _ in KEYS.values() if numbers in seen), None)
     return cast(Singles, seen) if isinstance(seen, np.ndarray) else None
@@ -118,7 +110,7 @@ def _had_normaliser(model: object) -> bool:
     return on_policy and getattr(model, "_last_original_obs", None) is not None
 
 
-def check_raw(name: str, model: object, layout: Layout | None) -> None:
+def check_raw(model: object, layout: Layout | None, doubts: list[str]) -> None:
     """Refuse or warn, where a model about to get unnormalised observations shows other habits.
 
     `layout` is `None` where it has wrappers, which may give anything.
@@ -130,43 +122,31 @@ def check_raw(name: str, model: object, layout: Layout | None) -> None:
                 "it was trained on normalised observations, and the statistics are missing. "
                 + _HOW_TO_NORMALISE
             )
-        warn(
-            name,
+        doubts.append(
             f"its last observations in training are none that {shown(layout.scenario.name)} "
-            f"gives. Either it was trained on another scenario, or {_HOW_TO_WRAP}.",
+            f"gives. Either it was trained on another scenario, or {_HOW_TO_WRAP}."
         )
     elif _had_normaliser(model) and (last is None or not layout):
-        warn(
-            name,
-            f"it was trained under a VecNormalize, and has no statistics. {_HOW_TO_NORMALISE}",
+        doubts.append(
+            f"it was trained under a VecNormalize, and has no statistics. {_HOW_TO_NORMALISE}"
         )
 
 
-def check_held_models(
-    name: str, parts: list[object], read: frozenset[str], scenario: Scenario
-) -> None:
-    """Warn of a function that holds a normalised model, and shows no sign of normalising."""
-    if any(re.search("norm|rms|mean", word.lower()) for word in read):
-        return
-    for model in (part for part in parts if "_last_obs" in vars_of(part)):
-        last, space = _last(model, "_last_obs"), vars_of(model).get("observation_space")
-        layout = _layout_with(cast(spaces.Space, space), scenario)
-        original = _last(model, "_last_original_obs")
-        if layout and last is not None and original is not None:
-            was_normalised = could_be_raw(original, layout) and not could_be_raw(last, layout)
-        else:
-            numbers = _numbers(cast(spaces.Space, space))[0]
-            was_normalised = isinstance(numbers, spaces.Box) and not numbers.is_bounded("below")
-        if was_normalised:
-            warn(
-                name,
-                "it holds a model that was trained on normalised observations, and is given raw "
-                "ones. Give make_agent the statistics as normalize=, or normalize=False if the "
-                "function applies them itself.",
-            )
+def was_normalised(model: object, scenario: Scenario) -> bool:
+    """Whether it is a Stable-Baselines3 model that shows a normaliser's work."""
+    if "_last_obs" not in vars_of(model):
+        return False
+    space = cast(spaces.Space, vars_of(model).get("observation_space"))
+    last, original = _last(model, "_last_obs"), _last(model, "_last_original_obs")
+    if (layout := _layout_with(space, scenario)) and last is not None and original is not None:
+        return could_be_raw(original, layout) and not could_be_raw(last, layout)
+    numbers = _numbers(space)[0]
+    return isinstance(numbers, spaces.Box) and not numbers.is_bounded("below")
 
 
-def statistics_beside(name: str, saved: SavedModel, scenario: Scenario) -> Statistics | None:
+def statistics_beside(
+    saved: SavedModel, scenario: Scenario, doubts: list[str]
+) -> Statistics | None:
     """Those of the files beside a saved model that are its own."""
     model, files = saved.model, saved.statistics
     last, layout = _last(model, "_last_obs"), _layout_with(model.observation_space, scenario)
@@ -193,7 +173,7 @@ def statistics_beside(name: str, saved: SavedModel, scenario: Scenario) -> Stati
         raise InputError(
             f"several VecNormalize files lie beside it ({names}). Name its own as normalize."
         )
-    warn(
-        name, f"it is scored with {printable(files[0].name)}, which was not saved at the same step."
+    doubts.append(
+        f"it is scored with {printable(files[0].name)}, which was not saved at the same step."
     )
     return found[0]

@@ -1,87 +1,95 @@
-"""Scoring a policy through the wrappers that it was trained with.
-
-A wrapper wants to call `step` itself, and the harness wants to stop a run at set times. So each
-run has a twin: a real environment with the same customers, inside a copy of the wrappers. The
-policy plays the twin, and the actions that reach its core are played again in the measured run.
-"""
+"""A run's own copy of the user's environment, wrappers and subclass included."""
 
 import copy
 from collections import deque
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from typing import Self, cast
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
-from mcq_gym.agents.actors import ONLY_ROW, Actor, ActorAgent, Seen, each_array, stacked
-from mcq_gym.agents.base import Actions, as_array
-from mcq_gym.agents.memory import Memory, by_attributes, stream_marks
-from mcq_gym.engine.simulation import Masks
-from mcq_gym.envs.masks import Observation
+from mcq_gym.agents.base import Actions
+from mcq_gym.engine.simulation import Masks, Simulation
+from mcq_gym.envs.episodes import Episodes
 from mcq_gym.envs.single import Info, QueueEnv
 from mcq_gym.errors import InputError, shown
+from mcq_gym.measurement.windows import event_rate
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.numeric import FAR, Flags, Indices, Seeds, Singles
-from mcq_gym.policies.users.environments import RECORDERS, Chain, Settings, library_name
+from mcq_gym.numeric import FAR, Flags, Indices, Singles
+from mcq_gym.policies.users.environments import (
+    RECORDERS,
+    EnvSettings,
+    WrapperChain,
+    has_users_methods,
+    library_name,
+)
+from mcq_gym.policies.users.memory import Snapshot, by_attributes, stream_marks
+from mcq_gym.policies.users.protocol import Observation, batch_of, each_array, row_of
 
-_TRIAL_STEPS = 300
 _MOST_IDLE_STEPS = 100_000  # in which the wrappers keep every action to themselves
+_TRIAL_EVENTS = 3e5  # a run of a trial ends here, if choices are so rare
+_SAMPLE_STEPS = 290
+_SAMPLE_ROWS = 29  # unlikely to be the length of an observation or of a mask as well
 
 
-class _Core(QueueEnv):
-    """One run that never ends. A later `reset` is for the wrappers alone, and the queue goes on."""
+class _OneLongEpisode(Episodes):
+    """A run from empty to `until`, whatever `horizon` says. Later resets are for wrappers alone.
 
-    def __init__(self, scenario: Scenario, settings: Settings, chain: Chain) -> None:
-        reward = cast(str, chain.setting("reward"))
-        super().__init__(scenario, horizon=FAR, start="empty", reward=reward, **settings)
-        self._trained_horizon = cast(float, chain.setting("horizon"))
-        self.customers = 0
-        self.taken: deque[object] = deque()
-        self._last: tuple[Observation, Info] | None = None
+    Attributes:
+        taken: The actions that have reached the queue.
+    """
 
-    @property
-    def horizon(self) -> float:
-        return self._trained_horizon
+    until, _started = FAR, False
+    taken: deque[object]
 
-    @horizon.setter
-    def horizon(self, horizon: float) -> None:
-        self._trained_horizon = horizon
+    def reset(self, seeds: list[int], rows: Indices, *, stagger: bool = False) -> None:
+        if not self._started:
+            self._started = True
+            horizon, self.horizon = self.horizon, self.until
+            super().reset(seeds, rows)
+            self.horizon = horizon
 
-    def shorten(self) -> None:
-        """End at the horizon after all."""
-        self._episodes.set_horizon(self._trained_horizon)
+    def set_horizon(self, horizon: float) -> None:
+        self.horizon = horizon
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, object] | None = None
-    ) -> tuple[Observation, Info]:
-        if self._last is None:
-            self._last = super().reset(seed=self.customers, options={"customers": self.customers})
-        return self._last[0], self._last[1] | {"cost": 0.0, "elapsed": 0.0, "masked": False}
+    def fork(self, seed: int) -> Episodes:
+        """An ordinary episode, for a policy to plan in. It ends at a multiple of the horizon."""
+        other = super().fork(seed)
+        other.__class__ = Episodes
+        other.set_horizon((self.simulation.times()[0] // self.horizon + 1) * self.horizon)
+        return other
 
-    def step(self, action: object) -> tuple[Observation, float, bool, bool, Info]:
-        seen, reward, terminated, truncated, info = super().step(action)
-        self.taken.append(np.array(action))
-        self._last = seen, info
-        return seen, reward, terminated, truncated, info
+    def _ended(self) -> Flags:
+        return np.zeros(1, bool)
+
+    def step(self, chosen: NDArray[np.number]) -> None:
+        self.taken.append(chosen.copy())
+        super().step(chosen)
+
+    def step_alone(
+        self, action: int
+    ) -> tuple[Singles, Masks, tuple[float, float, float, bool, bool]]:
+        self.taken.append(action)
+        return self.simulation.step_alone(action)
 
 
 class _Repeated(VectorEnv):
     """One environment, shown as a batch of equal copies, as wide as its wrappers expect."""
 
     def __init__(self, env: gymnasium.Env, batch: object) -> None:
-        self.env, self.ended = env, False
+        self.envs, self.ended = [env], False
         self.info: Info = {}
-        self.for_sb3 = hasattr(batch, "step_wait") and not isinstance(batch, VectorEnv)
+        self.for_sb3: bool = getattr(batch, "for_sb3", not isinstance(batch, VectorEnv))
         for name in ("num_envs", "metadata", "render_mode", "observation_space", "action_space"):
             setattr(self, name, getattr(batch, name))
         self.single_observation_space = env.observation_space
         self.single_action_space = env.action_space
 
-    def _many(self, one: Seen) -> Seen:
+    def _many(self, one: Observation) -> Observation:
         return each_array(lambda part: np.repeat(np.asarray(part)[None], self.num_envs, 0), one)
 
     def _infos(self) -> list[Info] | Info:
@@ -90,14 +98,14 @@ class _Repeated(VectorEnv):
         return {key: self._many(value) for key, value in self.info.items()}
 
     def reset(self, **_: object) -> object:  # type: ignore[override]
-        seen, self.info = self.env.reset()
-        return self._many(seen) if self.for_sb3 else (self._many(seen), self._infos())
+        one, self.info = self.envs[0].reset()
+        return self._many(one) if self.for_sb3 else (self._many(one), self._infos())
 
     def step(self, actions: Actions) -> tuple[object, ...]:  # type: ignore[override]
-        seen, reward, terminated, truncated, self.info = self.env.step(actions[0])
+        one, reward, terminated, truncated, self.info = self.envs[0].step(actions[0])
         self.ended, never = terminated or truncated, np.zeros(self.num_envs, bool)
         flags = (never,) if self.for_sb3 else (never, never.copy())
-        return self._many(seen), np.full(self.num_envs, reward), *flags, self._infos()
+        return self._many(one), np.full(self.num_envs, reward), *flags, self._infos()
 
     def step_async(self, actions: Actions) -> None:
         self._actions = actions
@@ -106,10 +114,10 @@ class _Repeated(VectorEnv):
         return self.step(self._actions)
 
     def get_attr(self, name: str, indices: object = None) -> list[object]:
-        return [self.env.get_wrapper_attr(name)] * self.num_envs
+        return [self.envs[0].get_wrapper_attr(name)] * self.num_envs
 
     def env_method(self, name: str, *args: object, indices: object = None) -> list[object]:
-        return [self.env.get_wrapper_attr(name)(*args)] * self.num_envs
+        return [self.envs[0].get_wrapper_attr(name)(*args)] * self.num_envs
 
 
 class _VecWrapperCopy:
@@ -123,44 +131,68 @@ class _VecWrapperCopy:
         return by_attributes(self._wrapper, vars(self._wrapper) | {"class_attributes": {}})
 
 
-class Twin:
-    """A wrapped environment of any kind as one run: `seen` and `mask` now, and `step`.
+class EnvSample(NamedTuple):
+    """What a short run of random actions showed.
 
-    It holds the user's own wrappers, so only a copy made with `substitutes` may be played.
+    Attributes:
+        observations, masks: A batch of what a policy would have been given.
+        streams: The global random streams that the wrappers drew from.
+        changes_masks: Whether the masks ever differed from the queue's own.
     """
 
-    def __init__(self, chain: Chain, scenario: Scenario, settings: Settings) -> None:
-        self.core = _Core(scenario, settings, chain)
-        self._wrappers = chain.wrappers
-        self._one = cast(gymnasium.Env, [*chain.around_one, self.core][0])
-        self._batch = _Repeated(self._one, chain.batch) if chain.around_batch else None
-        self._outer = cast(gymnasium.Env, [*chain.around_batch, self._one][0])
-        masking = [each for each in chain.around_one if "action_masks" in dir(each)]
-        self._masker = masking[0] if masking else None
-        prefix = "single_" if isinstance(self._outer, VectorEnv) else ""
-        self.observation_space: spaces.Space = getattr(self._outer, f"{prefix}observation_space")
-        self.action_space: spaces.Space = getattr(self._outer, f"{prefix}action_space")
-        self.started = False
-        self._chain: Chain | None = chain
+    observations: Observation
+    masks: Flags
+    streams: tuple[str, ...]
+    changes_masks: bool
 
-    def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_chain": None}
+
+class RunEnvironment:
+    """An environment of any kind as one run: its `observation` and `mask` now, and `step`.
+
+    It holds the user's own objects, so only a copy made with `substitutes` may be played.
+    """
+
+    def __init__(
+        self, chain: WrapperChain | None, scenario: Scenario, settings: EnvSettings
+    ) -> None:
+        has_core = chain is not None and isinstance(chain.core, QueueEnv)
+        self._spare = None if has_core else QueueEnv(scenario, reward="cost", **settings)
+        chain = chain or WrapperChain.of(self._spare)
+        trained = {name: chain.setting(name) for name in ("horizon", "reward")}
+        self._episode = _OneLongEpisode(scenario, 1, 1, start="empty", **settings, **trained)  # type: ignore[arg-type]
+        self.taken = self._episode.taken = deque[object]()
+        if all(library_name(each) in RECORDERS for each in chain.around_batch):
+            outer = [*chain.around_one, self._spare or chain.core][0]
+        else:
+            outer = chain.around_batch[0]
+        self._outer = cast(gymnasium.Env, outer)
+        shown_by = self._outer if chain.changing else self._episode
+        prefix = "single_" if isinstance(shown_by, VectorEnv) else ""
+        self.observation_space: spaces.Space = getattr(shown_by, f"{prefix}observation_space")
+        self.action_space: spaces.Space = getattr(shown_by, f"{prefix}action_space")
+
+    @property
+    def simulation(self) -> Simulation:
+        return self._episode.simulation
+
+    @property
+    def core(self) -> QueueEnv:
+        return self._spare or cast(QueueEnv, WrapperChain.of(self._outer).core)
 
     def substitutes(self) -> dict[int, object]:
-        chain = self._chain
-        if chain is None:  # a copy already
-            return {
-                id(each): _VecWrapperCopy(each) for each in self._wrappers if "venv" in vars(each)
-            }
-        inside: object = self.core
-        found = {id(chain.core): inside}
+        """For a `Snapshot`: the run's queue in place of the user's, and no recorders."""
+        chain, core = WrapperChain.of(self._outer), self.core
+        found: dict[int, object] = {}
+        if core._episodes is not self._episode:
+            found[id(core._episodes)] = self._episode
+        inside: object = core
         for wrapper in reversed(chain.around_one):
             if library_name(wrapper) in RECORDERS:
                 found[id(wrapper)] = inside
             else:
                 inside = wrapper
-        if self._batch is not None:
-            inside = found[id(chain.batch)] = self._batch
+        if chain.around_batch:
+            inside = found[id(chain.batch)] = _Repeated(cast(gymnasium.Env, inside), chain.batch)
         for wrapper in reversed(chain.around_batch):
             if library_name(wrapper) in RECORDERS:
                 found[id(wrapper)] = inside
@@ -170,166 +202,88 @@ class Twin:
                 inside = wrapper
         return found
 
+    def shorten(self) -> None:
+        """For a trial: end the run in time, even if no choice ever arises."""
+        scenario = self._episode.scenario
+        self._episode.until = _TRIAL_EVENTS / (event_rate(scenario) or 1 / scenario.time_scale)
+
+    @property
+    def has_ended(self) -> bool:
+        return not self._episode.running().any()
+
     def start(self, seed: int) -> None:
-        self.core.customers, self.started = seed, True
-        for wrapper in self._wrappers:
+        chain, core = WrapperChain.of(self._outer), self.core
+        core.reset = partial(_reset_with_customers, core.reset, seed, [seed])  # type: ignore[method-assign, assignment]
+        for wrapper in chain.wrappers:
             if "obs_rms" in vars(wrapper):  # statistics stay as training left them
                 frozen = "training" if "venv" in vars(wrapper) else "update_running_mean"
                 setattr(wrapper, frozen, False)
+        maskers = [each for each in chain.around_one if "action_masks" in dir(each)]
+        maskers += [core] if has_users_methods(core, "action_masks") else []
+        self._masker, self._batch = next(iter(maskers), None), cast(_Repeated | None, chain.batch)
+        self._idle_steps = 0
         self._reset()
 
     def _reset(self) -> None:
         answer = self._outer.reset()
-        as_sb3 = self._batch is not None and self._batch.for_sb3
-        self._show(*((answer, {}) if as_sb3 else answer))
+        self._show(*((answer, {}) if self._batch and self._batch.for_sb3 else answer))
 
-    def _show(self, seen: Seen, info: Info) -> None:
-        if self._batch is not None:
-            seen, info = each_array(lambda part: part[0], seen), self._batch.info
-        self.seen = each_array(np.array, seen)
+    def _show(self, observation: Observation, info: Info) -> None:
+        if self._batch:
+            observation, info = row_of(observation, 0), self._batch.info
+        self.observation = each_array(np.array, observation)
         mask = self._masker.action_masks() if self._masker else info.get("action_mask")  # type: ignore[attr-defined]
-        self.mask = np.asarray(self.core.action_masks() if mask is None else mask, np.int8)
+        self.mask: Masks = self.simulation.masks()[0] if mask is None else np.asarray(mask, np.int8)
 
     def step(self, action: object) -> bool:
         """Returns whether the wrappers ended an episode, and so have begun another."""
-        if self._batch is None:
-            seen, _, terminated, truncated, info = self._outer.step(action)
-            ended = terminated or truncated
-        else:
+        info: Info
+        if self._batch:
             many = np.repeat(np.asarray(action)[None], self._batch.num_envs, 0)
-            seen, info, ended = self._outer.step(many)[0], {}, self._batch.ended
+            observation, info, ended = self._outer.step(many)[0], {}, self._batch.ended
+        else:
+            observation, _, terminated, truncated, info = self._outer.step(action)
+            ended = terminated or truncated
+        self._idle_steps = 0 if self.taken else self._idle_steps + 1
+        if self._idle_steps > _MOST_IDLE_STEPS:
+            raise InputError(f"its wrappers passed on no action in {_MOST_IDLE_STEPS:,} steps.")
         if ended:
             self._reset()
         else:
-            self._show(seen, info)
+            self._show(observation, info)
         return ended
 
-
-class Trial:
-    """A short episode of random actions in a copy of a twin.
-
-    Attributes:
-        seen, masks: A batch of what a policy would have been given.
-        streams: The global random streams that the wrappers drew from.
-        own_masks: Whether the masks ever differed from the environment's.
-    """
-
-    def __init__(self, original: Twin) -> None:
-        seen, masks, self.own_masks = [], [], False
+    def sample(self) -> EnvSample:
         try:
-            run = Memory(original, original.substitutes()).fresh(0)
+            own = Snapshot(self, self.substitutes()).fresh(0)
         except Exception as error:  # a user's wrapper can refuse in any way
             raise InputError(
                 f"its wrappers cannot be copied for each run: {shown(error)}."
             ) from None
-        with run as twin:
-            marks, actions = stream_marks(), copy.deepcopy(twin.action_space)
+        observations, masks, changes_masks = [], [], False
+        with own as env:
+            marks, actions = stream_marks(), copy.deepcopy(env.action_space)
             actions.seed(0)
-            twin.core.shorten()
-            twin.start(0)
-            for _ in range(_TRIAL_STEPS):
-                seen.append(twin.seen)
-                masks.append(twin.mask > 0)
-                self.own_masks |= not np.array_equal(masks[-1], twin.core.action_masks())
-                fits = isinstance(actions, spaces.Discrete) and actions.n == len(twin.mask)
-                if twin.step(actions.sample(twin.mask if fits else None)):
-                    break
-            self.streams = [
+            env.shorten()
+            env.start(0)
+            for _ in range(_SAMPLE_STEPS):
+                observations.append(env.observation)
+                masks.append(env.mask > 0)
+                changes_masks |= not np.array_equal(masks[-1], env.simulation.masks()[0] > 0)
+                fits = isinstance(actions, spaces.Discrete) and actions.n == len(env.mask)
+                env.step(actions.sample(env.mask if fits else None))
+            streams = tuple(
                 name for name, mark in stream_marks().items() if mark != marks.get(name)
-            ]
-        picked = np.linspace(0, len(seen) - 1, 11).astype(int)
-        self.seen = each_array(lambda *parts: np.stack(parts)[picked], *seen)
-        self.masks: Flags = np.stack(masks)[picked]
+            )
+        some = slice(None, None, _SAMPLE_STEPS // _SAMPLE_ROWS)
+        return EnvSample(
+            batch_of(*observations[some]), np.array(masks[some]), streams, changes_masks
+        )
 
 
-class Wrapped(Actor):
-    """Ignores what the measured run shows, and answers with what reached the twin's core."""
-
-    by_counts = False
-
-    def __init__(self, actor: Actor, twin: Twin, streams: list[str]) -> None:
-        self.actor, self.twin, self._streams = actor, twin, streams
-        self.together = actor.together
-        self._seeds: list[int] = []
-        self._twins: list[Twin] = []
-        self._contexts: list[AbstractContextManager[object]] = []
-
-    def substitutes(self) -> Mapping[int, object]:
-        return self.twin.substitutes()
-
-    def check(self) -> None:
-        self.actor.check()
-
-    def started(self, seeds: Seeds) -> Self:
-        other = copy.copy(self)
-        other.actor, other._seeds = self.actor.started(seeds), seeds.tolist()
-        if self.together:
-            memory = Memory(self.twin, self.substitutes())
-            runs = [memory.fresh(seed, self._streams) for seed in other._seeds]
-            other._twins, other._contexts = [run.value for run in runs], list(runs)
-        else:  # this is a run's own copy already, which its policy may share things with
-            other._twins, other._contexts = [self.twin], [nullcontext()]
-        return other
-
-    def act(self, seen: Seen, masks: Flags, rows: Indices) -> Actions:
-        return stacked(self._next_actions(rows.tolist(), self._ask_together))
-
-    def act_alone(self, seen: Seen, mask: Masks) -> object:
-        return self._next_actions([0], self._ask_alone)[0]
-
-    def _ask_together(self, rows: list[int]) -> list[object]:
-        twins = [self._twins[row] for row in rows]
-        seen = each_array(lambda *parts: np.array(parts), *(twin.seen for twin in twins))
-        return list(self.actor.act(seen, np.array([t.mask for t in twins]) > 0, np.array(rows)))
-
-    def _ask_alone(self, rows: list[int]) -> list[object]:
-        return [self.actor.act_alone(self.twin.seen, self.twin.mask)]
-
-    def _next_actions(
-        self, rows: list[int], ask: Callable[[list[int]], list[object]]
-    ) -> list[object]:
-        twins = self._twins
-        for row in rows:
-            if not twins[row].started:  # not before, as a run may never come to a choice
-                with self._contexts[row]:
-                    twins[row].start(self._seeds[row])
-        for _ in range(_MOST_IDLE_STEPS):
-            if not (behind := [row for row in rows if not twins[row].core.taken]):
-                return [twins[row].core.taken.popleft() for row in rows]
-            for row, action in zip(behind, ask(behind), strict=True):
-                with self._contexts[row]:
-                    if twins[row].step(action):
-                        self.actor.forget(ONLY_ROW + row)
-        raise InputError(f"its wrappers passed on no action in {_MOST_IDLE_STEPS:,} steps.")
-
-
-class WrappedAgent(ActorAgent):
-    """Its `predict` takes what the outermost wrapper gives, and answers as that expects."""
-
-    _actor: Wrapped
-
-    def predict(
-        self,
-        observation: ArrayLike | Mapping[str, ArrayLike],
-        state: object = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = True,
-        action_masks: ArrayLike | None = None,
-    ) -> tuple[Actions, None]:
-        actor, space = self._actor.actor, self._actor.twin.observation_space
-        seen = each_array(as_array, cast(Seen, observation))
-        first: Seen | Singles = seen
-        while isinstance(space, spaces.Dict | spaces.Tuple):
-            key = next(iter(space.keys())) if isinstance(space, spaces.Dict) else 0
-            first, space = first[key], space[key]  # type: ignore[index]
-        shape, wanted = np.shape(first), space.shape  # type: ignore[arg-type]
-        if wanted not in (shape, shape[1:]):
-            raise InputError(f"the wrappers give observations of shape {wanted}, got {shape}.")
-        count = 1 if shape == wanted else shape[0]
-        if shape == wanted:
-            seen = each_array(lambda part: part[None], seen)
-        if episode_start is not None and (rows := np.flatnonzero(as_array(episode_start))).size:
-            actor.forget(rows)
-        allowed = np.ones((count, self._layout.actions)) if action_masks is None else action_masks
-        actions = actor.act(seen, as_array(allowed).reshape(count, -1) > 0, np.arange(count))
-        return actions[0] if shape == wanted else actions, None
+def _reset_with_customers(
+    reset: Callable[..., object], customers: int, first_seed: list[int], **given: object
+) -> object:
+    """The run's seed chooses the customers, and at the first reset seeds `np_random` too."""
+    options = cast(dict[str, object], given.get("options") or {}) | {"customers": customers}
+    return reset(seed=first_seed.pop() if first_seed else None, options=options)

@@ -1,17 +1,23 @@
 """A fresh memory for each run of a user's policy, wherever the policy keeps it.
 
 Objects are copied. Functions and classes are not, so what they hold by name (closure cells,
-globals, default arguments, class attributes) is a `_Slot`: a run has its own copy of each slot's
+globals, default arguments, class attributes) is a `_Variable`: a run has its own copy of its
 value, which is put in place while the run acts. The global random streams are swapped likewise.
-One pickling finds the slots and makes the copy, so two names for one object stay two names for one.
+One pickling finds them and makes the copy, so two names for one object stay two names for one.
 
 A log is a name that the policy writes to and never reads, as in `seen.append(observation)`. It
 cannot change a choice, so the runs may share the user's own, and the user finds it filled.
+
+Nothing here is trusted until `trial` has checked it.
 """
 
+import ast
 import builtins
+import copy
 import enum
+import gc
 import io
+import itertools
 import logging
 import pickle
 import random
@@ -21,21 +27,21 @@ import threading
 from abc import ABC
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from types import FunctionType, MethodType, ModuleType
-from typing import Generic, Literal, NamedTuple, TypeVar
+from typing import Generic, Literal, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
 from mcq_gym.agents.base import Agent
-from mcq_gym.agents.names import REFLECTION, Uses, names_in, uses_of
 from mcq_gym.model.scenario import Scenario
+from mcq_gym.policies.users.bytecode import ADDING, NameUses, names_in, uses_of
 
 Value = TypeVar("Value")
 
-_BY_VALUE = frozenset((type(None), bool, int, float, str, bytes, tuple, list, dict, set, frozenset))
-_LOGS = (list, dict, set, deque, Counter, defaultdict, np.ndarray)
+_UNCHANGING_BUILT_INS = frozenset((type(None), bool, int, float, str, bytes, tuple, frozenset))
+_CONTAINERS = (list, dict, set, deque, Counter, defaultdict, np.ndarray)
 _UNCHANGING = (type(None), int, float, str, bytes, tuple, np.generic)
 # Other libraries' objects are copied only if they are plain: unpickling some starts a cluster.
 _COPIED_LIBRARIES = frozenset(
@@ -45,27 +51,45 @@ _COPIED_LIBRARIES = frozenset(
 _TRAINING_LIBRARIES = ("stable_baselines3", "sb3_contrib")
 # Their models, batches, buffers and logs are large or open, and keep no memory of a run.
 _TRAINING_METHODS = ("predict", "step_wait", "sample", "record")
+STREAMS = ("random", "numpy", "torch")
 _PROTOCOL = 4  # the next one hands out an array's own memory
 _INSTALLED = (*site.getsitepackages(), site.getusersitepackages())
 
 _ONE_RUN_AT_A_TIME = threading.RLock()
 
 
-class Uncopied:
-    """A function that every run shares, with all that it holds."""
+class Shared(NamedTuple):
+    """As a substitute: every copy holds this very object."""
 
-    def __init__(self, function: Callable[..., object]) -> None:
-        self._function = function
+    value: object
 
-    def __call__(self, *given: object, **named: object) -> object:
-        return self._function(*given, **named)
+
+class Unreadable:
+    """Stands in for a value in a trial. It can be added to, and any attempt to read it fails."""
+
+    def __init__(self) -> None:
+        self.asked_for: list[str] = []
+
+    def _add(self, *_: object, **__: object) -> "Unreadable":
+        return self
+
+    def _read(self, *_: object) -> NoReturn:
+        raise LookupError("this was taken for a value that is never read")
+
+    def __getattr__(self, name: str) -> object:
+        self.asked_for.append(name)
+        return self._add if name in ADDING else self._read()
+
+    __iadd__ = __isub__ = __imul__ = __ior__ = __getitem__ = __setitem__ = _add
+    __eq__ = __bool__ = __repr__ = __iter__ = __array__ = __reduce_ex__ = _read
+    __array_ufunc__ = None
 
 
 class _Unset:
     """The value of a name that has none yet."""
 
 
-class _Slot(NamedTuple):
+class _Variable(NamedTuple):
     """A name through which code reaches a value. For a cell, `name` is the variable's."""
 
     kind: Literal["cell", "global", "attribute"]
@@ -105,7 +129,7 @@ class _Slot(NamedTuple):
             setattr(*self._place(), value)
 
 
-class Stream(NamedTuple):
+class _GlobalStream(NamedTuple):
     """A global random stream."""
 
     get: Callable[[], object]
@@ -120,10 +144,10 @@ def _numpy_state() -> object:
     return state
 
 
-def global_streams() -> dict[str, Stream]:
+def _global_streams() -> dict[str, _GlobalStream]:
     streams = {
-        "random": Stream(random.getstate, random.setstate, random.seed),
-        "numpy": Stream(
+        "random": _GlobalStream(random.getstate, random.setstate, random.seed),
+        "numpy": _GlobalStream(
             _numpy_state,
             np.random.set_state,
             lambda seed: np.random.seed(divmod(seed, 2**32)),
@@ -131,13 +155,13 @@ def global_streams() -> dict[str, Stream]:
     }
     if torch := sys.modules.get("torch"):
         own = torch.default_generator
-        streams["torch"] = Stream(own.get_state, own.set_state, own.manual_seed)
+        streams["torch"] = _GlobalStream(own.get_state, own.set_state, own.manual_seed)
     return streams
 
 
 def stream_marks() -> dict[str, bytes]:
     """For each global stream, bytes that change when it is drawn from."""
-    states = {name: stream.get() for name, stream in global_streams().items()}
+    states = {name: stream.get() for name, stream in _global_streams().items()}
     return {name: pickle.dumps(getattr(s, "numpy", lambda s=s: s)()) for name, s in states.items()}
 
 
@@ -152,19 +176,29 @@ class _Logs(NamedTuple):
         destination.update({name: source[name] for name in self.names if name in source})
 
 
-class Run(Generic[Value]):
-    """One run's copy of `value`. Use it only inside `with run:`."""
+class RunCopy(Generic[Value]):
+    """One run's copy of `value`. Use it only inside `with`, which puts its variables in place."""
 
     def __init__(
         self,
         value: Value,
-        places: Sequence[_Slot | Stream],
+        places: Sequence[_Variable | _GlobalStream],
         contents: Sequence[object],
         logs: Sequence[_Logs],
+        hidden: Sequence[_Variable] | None,
     ) -> None:
         self.value, self._places, self._contents, self._logs = value, places, contents, logs
+        self._hidden = hidden
         for each in logs:
             each.carry(each.own, each.copied)
+
+    def hide_logs(self) -> None:
+        """In a copy that was made for this, make each log `Unreadable`."""
+        if self._hidden is not None:
+            for variable in self._hidden:
+                variable.set(Unreadable())
+            for each in self._logs:
+                each.copied.update(dict.fromkeys(each.names, Unreadable()))
 
     def _swap(self) -> None:
         # All are read before any is set, as two closures may share a cell.
@@ -189,7 +223,7 @@ class Run(Generic[Value]):
             _ONE_RUN_AT_A_TIME.release()
 
 
-class Memory(Generic[Value]):
+class Snapshot(Generic[Value]):
     """All that `value` can reach, as it stands.
 
     Args:
@@ -198,9 +232,9 @@ class Memory(Generic[Value]):
 
     Attributes:
         content: Equal bytes mean that nothing has changed.
-        reached: The objects that were met, but for numbers, text and the built-in containers.
+        reached: The objects that were met, but for numbers and text.
         stuck: What changes with use and cannot be copied, such as a generator.
-        read: The names that the user's code among it reads.
+        logs: The names of the logs.
     """
 
     def __init__(
@@ -215,43 +249,114 @@ class Memory(Generic[Value]):
             while True:  # what looks like a log may turn out to be read by code that is met later
                 walk = _Walk(substitutes or {}, not_logs if share_logs else None)
                 walk.dump(value)
-                for slot in walk.slots:  # each value may add more
-                    walk.dump(slot.get())
+                for variable in walk.variables:  # each value may add more
+                    walk.dump(variable.get())
                 if not (mistaken := walk.mistaken_logs()):
                     break
                 not_logs |= mistaken
-            walk.dump([owner for owner, _ in walk.keepers])
-        self._keepers = [(names, vars_of(owner)) for owner, names in walk.keepers]
-        self.read = uses_of(walk.code).read
-        self.content, self._slots, self._shared = walk.file.getvalue(), walk.slots, walk.shared
+            walk.dump([owner for owner, _ in walk.log_owners])
+        self._log_owners = [(names, vars_of(owner)) for owner, names in walk.log_owners]
+        self._variables, self._log_variables = walk.variables, walk.log_variables
+        self.content, self._shared = walk.file.getvalue(), walk.shared
         self.reached, self.stuck = list(walk.reached.values()), walk.stuck
+        self.logs = [name for name, _ in walk.logs]
 
     def __getstate__(self) -> dict[str, object]:
         # Another process gets a cell for each closure, so they would stop sharing its variable.
         cells: dict[int, list[bool]] = {}
-        for slot in self._slots:
-            if slot.kind == "cell" and isinstance(slot.owner, FunctionType):
-                assigns = slot.name in names_in(slot.owner.__code__, "STORE_DEREF")
-                cells.setdefault(id(slot._place()[0]), []).append(assigns)
+        for variable in self._variables:
+            if variable.kind == "cell" and isinstance(variable.owner, FunctionType):
+                assigns = variable.name in names_in(variable.owner.__code__, "STORE_DEREF")
+                cells.setdefault(id(variable._place()[0]), []).append(assigns)
         if any(len(users) > 1 and any(users) for users in cells.values()):
             raise pickle.PicklingError("two functions share a nonlocal variable")
         return self.__dict__ | {"reached": []}
 
-    def fresh(self, seed: int, streams: Sequence[str] = ("random", "numpy", "torch")) -> Run[Value]:
-        """A copy of its own, with these global random streams seeded."""
+    def fresh(
+        self, seed: int, streams: Collection[str] = STREAMS, *, hiding_logs: bool = False
+    ) -> RunCopy[Value]:
+        """A copy of its own, with these global random streams seeded.
+
+        With `hiding_logs`, the user's logs are left alone, and the copy can `hide_logs`.
+        """
         reader = _Reader(io.BytesIO(self.content))
         reader.shared = self._shared
-        value, contents = reader.load(), [reader.load() for _ in self._slots]
-        keepers = zip(self._keepers, reader.load(), strict=True)
-        logs = [_Logs(names, own, vars_of(copied)) for (names, own), copied in keepers]
-        seeded = [stream for name, stream in global_streams().items() if name in streams]
+        value, contents = reader.load(), [reader.load() for _ in self._variables]
+        logs = [
+            _Logs(names, {} if hiding_logs else own, vars_of(copied))
+            for (names, own), copied in zip(self._log_owners, reader.load(), strict=True)
+        ]
+        hidden = self._log_variables if hiding_logs else []
+        contents += [Unreadable() for _ in hidden]
+        seeded = [stream for name, stream in _global_streams().items() if name in streams]
         with _ONE_RUN_AT_A_TIME:
             for stream in seeded:
                 before = stream.get()
                 stream.seed(seed)
                 contents.append(stream.get())
                 stream.set(before)
-        return Run(value, [*self._slots, *seeded], contents, logs)
+        places = [*self._variables, *hidden, *seeded]
+        return RunCopy(value, places, contents, logs, hidden if hiding_logs else None)
+
+    def named_lists(self) -> list[tuple[str, list[object]]]:
+        """The lists that were met, each with the variable, attribute or key that holds it."""
+        holders = (each if isinstance(each, dict) else vars_of(each) for each in self._own())
+        pairs = [pair for holder in holders for pair in holder.items()]
+        pairs += [(variable.name, variable.get()) for variable in self._variables]
+        names = {id(value): str(name) for name, value in pairs}
+        return [(names.get(id(each), ""), each) for each in self._own() if type(each) is list]
+
+    def _own(self) -> list[object]:
+        shared = set(map(id, self._shared))
+        return [thing for thing in self.reached if id(thing) not in shared]
+
+    @contextmanager
+    def put_back_after(self) -> Iterator[None]:
+        """Undo what the block does to the original's variables, attributes, containers and arrays.
+
+        Anything else stays changed, so rehearse on a copy.
+        """
+        parts = [part for thing in self._own() for part in (_as_numpy(thing), vars_of(thing))]
+        saved = [(part, copy.copy(part)) for part in parts if type(part) in _CONTAINERS]
+        with _ONE_RUN_AT_A_TIME:
+            values = [variable.get() for variable in self._variables]
+            try:
+                yield
+            finally:
+                for variable, value in zip(self._variables, values, strict=True):
+                    variable.set(value)
+                for container, contents in saved:
+                    _refill(container, contents)
+
+
+@contextmanager
+def scratch_copy(value: Value, substitutes: Mapping[int, object] | None = None) -> Iterator[Value]:
+    """A copy to try things on, logs and all, or the value itself if it refuses to be copied."""
+    try:
+        own = Snapshot(value, substitutes).fresh(0)
+    except Exception:  # a user's object can refuse in any way
+        own = Snapshot(value, {id(value): Shared(value)}).fresh(0)
+    with own as copied:
+        yield copied
+
+
+def _as_numpy(thing: object) -> object:
+    """A view of a torch tensor's memory, or anything else as it is."""
+    with suppress(TypeError, RuntimeError):  # NumPy lacks some of its types and devices
+        if isinstance(thing, getattr(sys.modules.get("torch"), "Tensor", ())):
+            return thing.detach().numpy()  # type: ignore[attr-defined]
+    return thing
+
+
+def _refill(container: object, contents: object) -> None:
+    if isinstance(container, np.ndarray):
+        container[...] = contents
+    elif isinstance(container, list | deque):
+        container.clear()
+        container.extend(contents)  # type: ignore[arg-type]
+    elif isinstance(container, dict | set):
+        container.clear()
+        container.update(contents)  # type: ignore[call-overload, arg-type]
 
 
 class _Reader(pickle.Unpickler):
@@ -262,20 +367,20 @@ class _Reader(pickle.Unpickler):
 
 
 class _Walk(pickle.Pickler):
-    """Writes what is copied, and lists what is shared and the slots of the code among it.
+    """Writes what is copied, and lists what is shared and the variables of the code among it.
 
     Args:
         not_logs: Names that are known to be read. With `None`, nothing is taken for a log.
 
     Attributes:
         code: The user's functions that were met.
-        keepers: The objects that were written without their logs, with the names of those.
+        log_owners: The objects that were written without their logs, with the names of those.
     """
 
     def __init__(self, substitutes: Mapping[int, object], not_logs: set[str] | None) -> None:
         self.file = io.BytesIO()
         super().__init__(self.file, _PROTOCOL)
-        self.slots: list[_Slot] = []
+        self.variables: list[_Variable] = []
         self.shared: list[object] = []
         self.stuck: list[object] = []
         self.reached: dict[int, object] = {}
@@ -283,27 +388,33 @@ class _Walk(pickle.Pickler):
         self._substitutes = substitutes
         self._own_package: str | None = None
         self.code: list[FunctionType] = []
-        self.keepers: list[tuple[object, list[str]]] = []
+        self.log_owners: list[tuple[object, list[str]]] = []
         self._not_logs = not_logs
-        self._logs: list[tuple[str, object]] = []
-        self._containers: set[int] = set()
+        self.logs: list[tuple[str, object]] = []
+        self.log_variables: list[_Variable] = []
 
     def persistent_id(self, thing: object) -> int | tuple[object] | None:
-        if type(thing) in _LOGS:
-            self._containers.add(id(thing))
-        if type(thing) in _BY_VALUE:
-            return None
         if id(thing) in self._substitutes:
-            return (self._substitutes[id(thing)],)
+            other = self._substitutes[id(thing)]
+            return self._share(other.value) if isinstance(other, Shared) else (other,)
+        if type(thing) in _UNCHANGING_BUILT_INS:
+            return None
         if id(thing) not in self.reached:
             self.reached[id(thing)] = thing
-            if self._is_shared(thing):
-                self._numbers[id(thing)] = len(self.shared)
-                self.shared.append(thing)
+            if type(thing) not in (list, dict, set) and self._is_shared(thing):
+                self._share(thing)
                 self._look_into(thing)
         return self._numbers.get(id(thing))
 
+    def _share(self, thing: object) -> int:
+        if id(thing) not in self._numbers:
+            self._numbers[id(thing)] = len(self.shared)
+            self.shared.append(thing)
+        return self._numbers[id(thing)]
+
     def reducer_override(self, thing: object) -> tuple[object, ...]:  # type: ignore[override]
+        if rebuilt := _iterator_rebuilt(thing):
+            return rebuilt
         kind, attributes = type(thing), vars_of(thing)
         if not _is_plain(kind):
             return NotImplemented
@@ -311,14 +422,14 @@ class _Walk(pickle.Pickler):
         names = sorted(uses.written) if not hasattr(kind, "__slots__") else []
         held = {name: attributes.get(name) for name in names if not _is_computed(kind, name)}
         if logs := [name for name, value in held.items() if self._takes_for_log(name, value, uses)]:
-            self.keepers.append((thing, logs))
+            self.log_owners.append((thing, logs))
             return by_attributes(thing, {k: v for k, v in attributes.items() if k not in logs})
         # A class that passes attributes on would look for `__setstate__` for ever.
         if hasattr(kind, "__getattr__") and attributes:
             return by_attributes(thing, attributes)
         return NotImplemented
 
-    def _uses_of_class(self, kind: type) -> Uses:
+    def _uses_of_class(self, kind: type) -> NameUses:
         """None, if a library's class is among its bases: what that reads is not known."""
         bases = [base for base in kind.__mro__ if base not in (object, ABC, Generic)]
         if self._not_logs is None or not all(map(self._is_users, bases)):
@@ -326,12 +437,12 @@ class _Walk(pickle.Pickler):
         members = (_function_in(member) for base in bases for member in vars(base).values())
         return uses_of(member for member in members if member)
 
-    def _takes_for_log(self, name: str, value: object, uses: Uses) -> bool:
+    def _takes_for_log(self, name: str, value: object, uses: NameUses) -> bool:
         if self._not_logs is None or name in self._not_logs:
             return False
-        can_be = type(value) in _LOGS or isinstance(value, _UNCHANGING) or value is _Unset
+        can_be = type(value) in _CONTAINERS or isinstance(value, _UNCHANGING) or value is _Unset
         if is_log := can_be and name in uses.written and name not in uses.read:
-            self._logs.append((name, value))
+            self.logs.append((name, value))
         return is_log
 
     def mistaken_logs(self) -> set[str]:
@@ -339,15 +450,15 @@ class _Walk(pickle.Pickler):
         read = uses_of(self.code).read
         return {
             name
-            for name, value in self._logs
-            if name in read or read & REFLECTION or id(value) in self._containers
+            for name, value in self.logs
+            if name in read or (type(value) in _CONTAINERS and id(value) in self.reached)
         }
 
     def _is_shared(self, thing: object) -> bool:
-        if isinstance(
-            thing, type | FunctionType | ModuleType | Scenario | logging.Logger | Uncopied
-        ):
+        if isinstance(thing, type | FunctionType | ModuleType | Scenario | logging.Logger):
             return True
+        if _iterator_rebuilt(thing):
+            return False
         if isinstance(thing, Agent):
             return thing.compiled
         kind, owner = type(thing), getattr(thing, "__self__", None) if callable(thing) else None
@@ -394,8 +505,10 @@ class _Walk(pickle.Pickler):
                     self.persistent_id(function)
                 elif name.startswith(("__", "_abc_")) or hasattr(member, "__get__"):
                     continue
-                elif not self._takes_for_log(name, member, uses):
-                    self.slots.append(_Slot("attribute", code, name))
+                else:
+                    is_log = self._takes_for_log(name, member, uses)
+                    listed = self.log_variables if is_log else self.variables
+                    listed.append(_Variable("attribute", code, name))
         elif callable(code) and isinstance(inner := vars_of(code).get("__wrapped__"), FunctionType):
             self.persistent_id(inner)  # the function under a cache, say
 
@@ -404,15 +517,30 @@ class _Walk(pickle.Pickler):
     ) -> None:
         uses = uses_of([code] if kind != "attribute" and self._is_users(code) else [])
         for name in names:
-            slot = _Slot(kind, code, name)
-            value = slot.get()
+            variable = _Variable(kind, code, name)
+            value = variable.get()
             if self._takes_for_log(name, value, uses):
-                continue
-            if isinstance(value, ModuleType):
+                self.log_variables.append(variable)
+            elif isinstance(value, ModuleType):
                 used = names_in(code.__code__, "_ATTR", "_METHOD") if self._is_users(value) else ()
-                self.slots += [_Slot("global", value, each) for each in used if each in vars(value)]
+                self.variables += [
+                    _Variable("global", value, each) for each in used if each in vars(value)
+                ]
             elif kind != "global" or value is not _Unset or not hasattr(builtins, name):
-                self.slots.append(slot)
+                self.variables.append(variable)
+
+
+def _iterator_rebuilt(thing: object) -> tuple[object, ...] | None:
+    """How to copy `itertools.count` and `cycle`, which Python 3.14 cannot pickle."""
+    with suppress(TypeError, ValueError):
+        if type(thing) is itertools.count:
+            return itertools.count, ast.literal_eval(repr(thing).removeprefix("count")[:-1] + ",)")
+        if type(thing) is itertools.cycle:
+            *unread, seen = (part for part in gc.get_referents(thing) if not isinstance(part, type))
+            # Without a source it is past its first turn, and a whole turn leaves it as it was.
+            turn = [*copy.copy(unread[0]), *seen] if unread else [next(thing) for _ in seen]
+            return itertools.cycle, (turn,)
+    return None
 
 
 def vars_of(thing: object) -> dict[str, object]:

@@ -8,15 +8,10 @@ from types import CodeType, FunctionType
 from typing import NamedTuple
 
 _NAMED = ("_DEREF", "_GLOBAL", "_NAME", "_ATTR", "_METHOD")
-_ADDING = frozenset({"append", "appendleft", "extend", "add", "update"})
-REFLECTION = frozenset(
-    {"getattr", "hasattr", "attrgetter", "__getattribute__", "__dict__"}
-    | {"vars", "globals", "locals", "dir", "eval", "exec"}
-)
-"""Code with one of these may read a name that it does not spell."""
+ADDING = frozenset({"append", "appendleft", "extend", "add", "update"})
 
 
-class Uses(NamedTuple):
+class NameUses(NamedTuple):
     """Variables and attributes alike, by name alone.
 
     Attributes:
@@ -41,30 +36,31 @@ def names_in(code: CodeType, *operations: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(s.argval for s in steps if s.opname.endswith(operations)))
 
 
-def uses_of(functions: Iterable[FunctionType]) -> Uses:
+def uses_of(functions: Iterable[FunctionType]) -> NameUses:
     # Those of a dataclass read every field, and no choice rests on them.
     codes = (f.__code__ for f in functions if f.__name__ not in ("__repr__", "__eq__"))
     found = [_uses(each) for code in codes for each in _with_nested(code)]
     none: frozenset[str] = frozenset()
-    return Uses(none.union(*(u.read for u in found)), none.union(*(u.written for u in found)))
+    return NameUses(none.union(*(u.read for u in found)), none.union(*(u.written for u in found)))
 
 
 @functools.lru_cache(4096)
-def _uses(code: CodeType) -> Uses:
+def _uses(code: CodeType) -> NameUses:
     """An instruction knows its span in the source. The target of `a.b[i] += 1` is loaded by
     instructions that start where the store does, and only the outermost, `a.b`, counts as written.
     """
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    read, written = set(), set()
+    # Text may spell a name, as in `getattr(self, "calls")`.
+    read, written = {text for text in code.co_consts if isinstance(text, str)}, set()
     for step, after in itertools.pairwise(steps):
         if not step.opname.endswith(_NAMED):
             continue
-        adds = after.opname in ("LOAD_METHOD", "LOAD_ATTR") and after.argval in _ADDING
+        adds = after.opname in ("LOAD_METHOD", "LOAD_ATTR") and after.argval in ADDING
         if step.opname.startswith("STORE") or adds or _is_target(step, steps):
             written.add(step.argval)
         else:
             read.add(step.argval)
-    return Uses(frozenset(read), frozenset(written))
+    return NameUses(frozenset(read), frozenset(written))
 
 
 def _is_target(load: dis.Instruction, steps: list[dis.Instruction]) -> bool:
