@@ -54,9 +54,8 @@ def simulated(monkeypatch):
 def test_a_built_in_scenario_needs_no_search(name, simulated):
     agent = m.make_agent("tuned", replace(m.load_scenario(name), name="a copy"))
     assert agent.name == "tuned" and not agent.paper and not simulated["seeds"]
-    assert (
-        agent.description.startswith("Serve ") and agent.spec == shipped_tuned(agent.scenario).spec
-    )
+    assert agent.spec == shipped_tuned(agent.scenario).spec
+    assert agent.description.startswith("After every event" if agent.interrupts else "Serve ")
 
 
 def test_a_changed_scenario_has_no_shipped_rule():
@@ -95,6 +94,18 @@ def test_the_search_finds_a_reserve_and_keeps_to_its_budget_and_its_customers(si
 def test_the_search_finds_the_margin_that_is_optimal_for_two_teams():
     found = m.make_agent("tuned", "cross-trained", events=2e7)
     assert m.exact_cost("cross-trained", found.spec) == pytest.approx(1.27841, rel=1e-3)
+
+
+def test_a_tenth_of_the_budget_beats_moving_one_setting_at_a_time_on_29_skills():
+    """That costs 32.7 with the whole budget, and `target`, the best plain rule, 82.2."""
+    path = Path(__file__).with_name("large-101.toml")
+    assert excess(m.make_agent("tuned", path, events=3.6e7), "target", path) < 32.7 / 82.2 - 1
+
+
+def test_with_preemption_the_search_sets_weights_that_interrupt():
+    """The exact costs are 86.17 at best, 89.91 under `cmu` and 93.09 under `fastest`."""
+    found = m.make_agent("tuned", "helping-team-preemptive", events=1.5e7)
+    assert found.interrupts and m.exact_cost("helping-team-preemptive", found) < 89.92
 
 
 def long_and_short(figures, **system):

@@ -1,0 +1,63 @@
+"""Training and tuning where a run is too short to show what a policy costs."""
+
+from pathlib import Path
+
+import pytest
+
+import mcq_gym as m
+from mcq_gym.learning import trainer
+from mcq_gym.measurement.drift import DriftWarning
+
+FIVE_THOUSAND = Path(__file__).with_name("five-thousand.toml")
+
+
+@pytest.fixture(autouse=True)
+def _no_curve(monkeypatch):
+    monkeypatch.setattr(trainer, "draw_curve", lambda *_: None)
+
+
+def long_run(scenario, policy, horizon=50_000):
+    """Its cost over that of `gcmu`, which on `email` is 7.0. The backlog must have settled."""
+    settings = {"runs": 1, "horizon": horizon, "warmup": horizon / 3}
+    own, gcmu, _ = m.benchmark(scenario, [policy, "gcmu", "priority"], **settings)
+    assert own.warning is None
+    return own.cost / gcmu.cost
+
+
+def test_the_tuned_rule_for_email_is_cheap_and_stable_in_the_long_run():
+    assert long_run("email", "tuned") < 4.8 / 7
+
+
+def test_a_search_on_email_finds_a_reserve_that_keeps_up():
+    assert long_run("email", m.make_agent("tuned", "email", events=1.5e7)) < 0.8
+
+
+def test_a_search_on_seven_times_email_does_not_starve_it():
+    scenario = m.load_scenario("email").scaled(7)
+    assert long_run(scenario, m.make_agent("tuned", scenario, events=2e7), 12_000) <= 1
+
+
+def test_training_on_email_does_not_learn_to_starve_it(tmp_path):
+    result = m.train("email", tmp_path, steps=15_000, from_scratch=True, progress=False)
+    assert result.cost > 3.5  # never starting an e-mail looks as if it cost 0.17
+    assert long_run("email", tmp_path) < 25 / 7  # and does cost 200
+
+
+def test_a_budget_too_small_to_rank_the_plain_rules_claims_nothing(tmp_path, monkeypatch):
+    rounds = trainer.Trainer.rounds
+    monkeypatch.setattr(trainer.Trainer, "rounds", lambda self: rounds(self)[:1])  # to save time
+    result = m.train(FIVE_THOUSAND, tmp_path, steps=10_000, progress=False)
+    assert not result.improved and result.policy_is_rule
+    assert "the budget is too small" in " ".join(str(result).split())
+    assert m.benchmark(FIVE_THOUSAND, [tmp_path, "priority"], runs=2, horizon=120)[0].cost < 700
+
+
+def test_tuned_says_when_it_is_only_a_plain_rule():
+    with pytest.warns(DriftWarning, match="too small to rank .* one short run of each"):
+        assert ":" not in m.make_agent("tuned", FIVE_THOUSAND, events=1e6).spec
+
+
+def test_train_refuses_preemption_and_names_the_recipe(tmp_path):
+    with pytest.raises(m.InputError, match=r"training/stock\.py .* --control priority"):
+        m.train("two-by-two-preemptive", tmp_path / "run")
+    assert not (tmp_path / "run").exists()
