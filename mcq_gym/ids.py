@@ -14,13 +14,21 @@ _FILES = (file.name for file in SCENARIO_FILES.iterdir() if file.name.endswith("
 BUILT_IN = sorted([*(name.removesuffix(".toml") for name in _FILES), *PREEMPTIVE])
 
 
+RANDOM = "mcq_gym/Random-v1"
+
+
 def environment_id(name: str, version: int = VERSIONS[-1]) -> str:
     """Such as "mcq_gym/CallCenter-v1" for "call-center"."""
     return f"mcq_gym/{name.title().replace('-', '')}-v{version}"
 
 
 def register() -> None:
-    """Register every built-in scenario, and `Queue`, which is for any other."""
+    """Register every built-in scenario, `Queue`, which is for any other, and `Random`."""
+    gymnasium.register(
+        RANDOM,
+        entry_point="mcq_gym.envs.random_systems:RandomEnv",
+        vector_entry_point="mcq_gym.envs.random_systems:RandomVectorEnv",
+    )
     scenarios = {name: name for name in BUILT_IN} | {"queue": "emergency-department"}
     for name, scenario in scenarios.items():
         for version in VERSIONS:

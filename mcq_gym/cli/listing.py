@@ -13,6 +13,7 @@ _OTHER_POLICIES = {
     "tuned": "The best simple rule that simulation finds, in words and as a policy string.",
     "rule:NAME,OPTION=V": "Such a string: a rule with weights, thresholds or reserves.",
     "optimal": "The exact optimum of a small Markovian scenario.",
+    "generalist": "One shipped network that runs on any scenario, with no search.",
     "learned": "The network shipped for a built-in scenario.",
     "PATH": "A folder from `mcq-gym train`, a policy file, or a Stable-Baselines3 model's .zip or "
     "RL Zoo folder.",

@@ -120,7 +120,7 @@ def _without_twins(results: list[PolicyResult]) -> list[PolicyResult]:
     """Rules that differ on paper may never differ in a choice. The later becomes an alias."""
     kept: dict[object, PolicyResult] = {}
     for result in results:
-        stands_alone = result.failure or result.name in ("learned", "tuned")
+        stands_alone = result.failure or result.name in ("generalist", "learned", "tuned")
         key = result.name if stands_alone else (result.costs.tobytes(), result._paths.tobytes())
         if twin := kept.get(key):
             plainer = result if result._is_one_order else twin

@@ -75,8 +75,9 @@ def default_entries(scenario: Scenario) -> list[Entry]:
     """The rules that apply, and whatever else takes no search or training."""
     agents = list(applicable_rules(scenario))
     agents += filter(None, [shipped_tuned(scenario)])
-    with suppress(NotApplicable):
-        agents.append(make_agent("learned", scenario))
+    for shipped in ("generalist", "learned"):
+        with suppress(NotApplicable):
+            agents.append(make_agent(shipped, scenario))
     if exact_is_cheap(scenario):
         agents.append(make_agent("optimal", scenario))
     return [_entry(agent, agent.name) for agent in agents]

@@ -76,8 +76,13 @@ def checked_actions(actions: object, shape: tuple[int, ...], count: int) -> NDAr
 
 def checked_box(actions: object, batch: tuple[int, ...], scenario: Scenario) -> Floats:
     """`actions` as an array of numbers from −1 to 1, of shape `batch` + one for each skill."""
-    wanted = f"a number from −1 to 1 for each {'skill' if scenario.has_skills else 'class'}"
-    array = _as_array(actions, (*batch, len(scenario.skills.pool)), "fiu", wanted).astype(float)
+    each = "skill" if scenario.has_skills else "class"
+    return checked_numbers(actions, (*batch, len(scenario.skills.pool)), each)
+
+
+def checked_numbers(actions: object, shape: tuple[int, ...], each: str) -> Floats:
+    wanted = f"a number from −1 to 1 for each {each}"
+    array = _as_array(actions, shape, "fiu", wanted).astype(float)
     outside = ~(np.abs(array) <= 1 + _ROUNDING)
     if outside.any():
         raise InputError(f"an action must be {wanted}, got {array[outside][0]:g}.")

@@ -5,6 +5,7 @@ from mcq_gym.engine.intrinsics import bits_of, i64, pick, u32, u64
 from mcq_gym.engine.jit import inlined, kernel
 from mcq_gym.engine.networks import score_actions, with_own_terms
 from mcq_gym.engine.observation import head_wait
+from mcq_gym.engine.skill_rows import best_row
 from mcq_gym.engine.starts import busy_on, candidates, class_of, is_possible, pool_of
 from mcq_gym.engine.state import EFFORT_BITS, NO_ACTION, Rule, System, Table
 from mcq_gym.engine.variates import interpolate, uniform
@@ -27,6 +28,8 @@ def _choose_otherwise(s: System, rule: Rule) -> int:
     method = rule.header.kind
     if method == state.BY_PRIORITIES:
         return _highest_priority(s)
+    if method == state.BY_ROWS:
+        return best_row(s, rule)
     if method == state.BY_LOOKUP:
         return _look_up(s, rule)
     if method >= state.BY_NETWORK:
@@ -200,7 +203,7 @@ def _best_scored(s: System, rule: Rule) -> int:
 @inlined
 def _is_allowed(s: System, action: int) -> bool:
     if action >= len(s.skill_specs):
-        return s.setup.idling
+        return s.setup.idling and action == len(s.skill_specs)
     return is_possible(s, u32(action))
 
 

@@ -11,6 +11,7 @@ from mcq_gym.engine.intrinsics import u32, u64
 from mcq_gym.engine.jit import entry_point, inlined, load, pasted
 from mcq_gym.engine.memory import tracks_skills
 from mcq_gym.engine.observation import observe, show_mask
+from mcq_gym.engine.skill_rows import show_rows
 from mcq_gym.engine.state import System
 from mcq_gym.engine.views import rule_at, system_at
 from mcq_gym.model.scenario import Scenario
@@ -127,6 +128,8 @@ def _report(s: System) -> None:
     s.outcome.reward = -regret / s.setup.reward_scale
     s.outcome.ended = clock.status == state.AT_END
     observe(s)
+    if len(s.row_tables):
+        show_rows(s)
     show_mask(s)
 
 

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from mcq_gym.engine.state import BLOCK, Array, Item
 from mcq_gym.numeric import Indices
 
-LANES, WIDE_LANES = 16, 64  # 64 sums at once hide the latency of a multiply-add
+NARROW_LANES, LANES, WIDE_LANES = 8, 16, 64  # 64 sums at once hide the latency of a multiply-add
 
 Value = TypeVar("Value", int, float)
 Values = list[ir.Value]
@@ -293,6 +293,7 @@ call_at: Callable[[int, tuple[object, ...]], int] = intrinsic(_call_at)
 scratch_block: Callable[[], Array[float]] = intrinsic(_scratch_block)
 affine_block = _affine(LANES)  # in order and unfused, as stored policies were run
 split_affine_block = _affine(LANES, "contract", parts=4)
+narrow_affine_block = _affine(NARROW_LANES, "contract", parts=4)
 wide_affine_block = _affine(WIDE_LANES, "contract")
 
 # Conversions, typed as kernels use them: to mypy every width is an int or a float.

@@ -23,7 +23,12 @@ Result = TypeVar("Result")
 
 # Kernels allocate nothing, so they go without Numba's runtime and its reference counts.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_CONSTANTS_FROM = ("numeric.py", "model/layout.py", "model/tabulated.py")
+_CONSTANTS_FROM = (
+    "numeric.py",
+    "model/layout.py",
+    "model/skill_rows/columns.py",
+    "model/tabulated.py",
+)
 
 
 class _CalledOnly(JITCodeLibrary):

@@ -71,7 +71,7 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
         "streams": (count, state.DRAWS),
         "draws": (count, state.BLOCK, state.DRAWS),
         **dict.fromkeys(("idle_servers", "work_at_start"), (servers,)),
-        "observation": (layout.size,),
+        "observation": layout.shape,
         "mask": (layout.actions,),
         "features": (scratch_length(layout),),
         "journal": (journal_length and journal_length + kept,),
@@ -172,7 +172,9 @@ def _of_observation(layout: Layout) -> dict[str, Stored]:
     for place, block in enumerate(layout.blocks):
         blocks[place] = block.quantity, start, len(block.labels), block.squashed, block.high
         start += len(block.labels)
-    return {"blocks": blocks, "per_unit": 1 / layout.scales, "centres": layout.centres}
+    rows = blank(System, "row_tables", 0) if layout.blocks else layout.row_tables.numbers
+    arrays = {"per_unit": 1 / layout.scales, "centres": layout.centres}
+    return arrays | {"blocks": blocks, "row_tables": rows}
 
 
 def _with_costs(system: Bundle, scenario: Scenario, lengths: Indices) -> Bundle:

@@ -11,7 +11,6 @@ from mcq_gym.engine.intrinsics import (
     LANES,
     WIDE_LANES,
     affine_block,
-    f32,
     i64,
     odd_fraction,
     split_affine_block,
@@ -19,6 +18,7 @@ from mcq_gym.engine.intrinsics import (
     wide_affine_block,
 )
 from mcq_gym.engine.jit import inlined, kernel
+from mcq_gym.engine.lanes import after, lanewise
 from mcq_gym.engine.observation import observe
 from mcq_gym.engine.state import Array, Rule, System
 from mcq_gym.engine.views import Stored, aligned, blank
@@ -50,11 +50,14 @@ def _tanh_fraction(depth: int) -> tuple[Polynomial, Polynomial]:
 # With these, the error is that of float32 itself. The C library's tanh does not vectorise.
 _TANH_TOP, _TANH_BOTTOM = (p.coef[::-1].tolist() for p in _tanh_fraction(15))
 _tanh_block = odd_fraction(_TANH_TOP, _TANH_BOTTOM, reach=8.0)
+_relu_block = lanewise(LANES, lambda x: x.at_least(0.0))
 
 
 def scratch_length(layout: Layout) -> int:
-    """Room for the inputs and outputs of either kind of network."""
-    return 2 * (max(layout.size + MAX_HIDDEN, MAX_WIDTH) + layout.actions + LANES)
+    """Room for the inputs and outputs of any kind of network, and for what a skill's row counts."""
+    inputs = layout.size if layout.blocks else 0
+    counts = len(layout.scenario.classes) + len(layout.scenario.pool_names)
+    return 2 * (max(inputs + MAX_HIDDEN, MAX_WIDTH) + layout.actions + LANES) + counts
 
 
 def _packed(weight: Singles, bias: Singles, *, wide: bool) -> Singles:
@@ -128,21 +131,29 @@ def with_own_terms(s: System, rule: Rule, action: int, score: float) -> float:
 
 @kernel
 def _run_layers(s: System, rule: Rule) -> int:
-    size, half, clip = len(s.observation), len(s.features) // 2, rule.header.clip
-    values, sums, weights = s.features[:half], s.features[half:], rule.weights
-    means = weights[len(weights) - 2 * size :]
+    size, values, clip = len(s.observation), s.features, rule.header.clip
+    means = rule.weights[len(rule.weights) - 2 * size :]
     for j in range(size):
         values[j] = min(max((s.observation[j] - means[j]) / means[u64(size + j)], -clip), clip)
+    return run_dense(rule, values)
+
+
+@inlined
+def run_dense(rule: Rule, scratch: Array[float]) -> int:
+    """Run the rule's layers on the inputs that begin `scratch`. Returns where the outputs begin."""
+    half = len(scratch) // 2
+    values, sums, weights = scratch, after(scratch, half), rule.weights
     for layer in rule.layers:
         inputs, outputs, done = int(layer.inputs), int(layer.outputs), 0
         while done < outputs:
+            block = after(weights, done * (inputs + 1))
             if outputs - done >= WIDE_LANES:
-                wide_affine_block(values, inputs, weights[done * (inputs + 1) :], sums[done:])
+                wide_affine_block(values, inputs, block, after(sums, done))
                 done += WIDE_LANES
             else:
-                split_affine_block(values, inputs, weights[done * (inputs + 1) :], sums[done:])
+                split_affine_block(values, inputs, block, after(sums, done))
                 done += LANES
-        weights = weights[outputs * (inputs + 1) :]
+        weights = after(weights, outputs * (inputs + 1))
         if layer.activation == _RELU:
             _rectify(sums, outputs)
         elif layer.activation == _TANH:
@@ -154,6 +165,6 @@ def _run_layers(s: System, rule: Rule) -> int:
 
 @inlined
 def _rectify(values: Array[float], count: int) -> None:
-    """`max` would become a slow masked store."""
-    for j in range(count):
-        values[u64(j)] = (values[u64(j)] + abs(values[u64(j)])) * f32(0.5)
+    for j in range(0, count, LANES):
+        block = after(values, j)
+        _relu_block(block, (block,))

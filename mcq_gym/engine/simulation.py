@@ -106,23 +106,30 @@ class Simulation:
             system["outcome"],
         )
         self._observation, self._mask = system["observation"], system["mask"]
+        self._only_observation = self._observation[0]
 
     def __getstate__(self) -> dict[str, object]:
-        attached = ("_run", "_crew", "_clock", "_action", "_outcome", "_observation", "_mask")
+        views = ("_clock", "_action", "_outcome", "_observation", "_only_observation", "_mask")
+        attached = ("_run", "_crew", *views)
         return {name: value for name, value in self.__dict__.items() if name not in attached}
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
         self.__dict__.update(attributes)
         self._attach()
 
+    def duplicated(self, count: int = 1, copy: int = 0) -> "Simulation":
+        """So many exact duplicates of one copy. It is far quicker than making a simulation."""
+        other = Simulation.__new__(Simulation)
+        other.__dict__ = self.__dict__ | {"copies": count, "_threads": 1}
+        other._journals = [list(pages) for pages in self._journals[copy : copy + 1] * count]
+        other._system = memory.duplicates_of(self._system, copy, count)
+        other._attach()
+        return other
+
     def fork(self, seeds: Seeds, copy: int = 0) -> "Simulation":
         """A copy for each seed, with the present of this one and a new future: see `futures`."""
-        other = Simulation.__new__(Simulation)
-        other.__dict__ = self.__dict__ | {"copies": len(seeds), "_threads": 1}
-        other._journals = [list(self._journals[copy]) for _ in seeds] if self._journals else []
-        other._system = memory.duplicates_of(self._system, copy, len(seeds))
+        other = self.duplicated(len(seeds), copy)
         futures.redraw(other._system, seeds)
-        other._attach()
         return other
 
     def close(self) -> None:
@@ -155,7 +162,7 @@ class Simulation:
         """Run to time `until` under `rule`. Without a rule, a copy stops at its next choice."""
         self._clock["until"][_rows(copies)] = until
         self._clock["status"][_rows(copies)] = state.RUNNING
-        self._finish(rule, self._call(rule, act=False))
+        self.finish(rule, self._call(rule, act=False))
 
     def sustain(self, control: str, actions: Floats | None, until: ArrayLike) -> None:
         """Run to time `until` under each copy's action, as `actions.checked_box` gives it.
@@ -192,10 +199,10 @@ class Simulation:
             self._system["priorities"][rows] = priorities
             self._system["reserves"][rows] = reserves_of(priorities, self.scenario)
             self._clock["holding"][rows] = False
-        self.run(until, self._by_priorities, copies)
+        self.run(until, self.by_priorities, copies)
 
     @cached_property
-    def _by_priorities(self) -> CompiledRule:
+    def by_priorities(self) -> CompiledRule:
         return CompiledRule(state.BY_PRIORITIES, self.scenario)
 
     def step(self, actions: ArrayLike, copies: Copies = None) -> None:
@@ -207,7 +214,7 @@ class Simulation:
         self._action[_rows(copies)] = actions
         unfinished = self._call(ASK_THE_AGENT, act=True)
         if unfinished or self._journals:
-            self._finish(ASK_THE_AGENT, unfinished)
+            self.finish(ASK_THE_AGENT, unfinished)
 
     def step_alone(
         self, action: int
@@ -216,18 +223,27 @@ class Simulation:
         self._action[0] = action
         unfinished = self._run(self._system.addresses, _ASK, 0, 1, self._budget, True)
         if unfinished or self._journals:
-            self._finish(ASK_THE_AGENT, unfinished)
-        return self._observation.flatten(), self._mask.flatten(), self._outcome.item()
+            self.finish(ASK_THE_AGENT, unfinished)
+        return self._only_observation.copy(), self._mask.flatten(), self._outcome.item()
+
+    @property
+    def addresses(self) -> Indices:
+        """Of its arrays, for the engine's own kernels. They change when the arrays grow."""
+        return self._system.addresses
+
+    def loop(self, rule: CompiledRule) -> entry.Run:
+        """The compiled loop that runs this rule."""
+        if self.scenario.preemption and rule.interrupts:
+            return ensure_compiled(self.scenario, interrupting=True)
+        return self._run
 
     def _call(self, rule: CompiledRule, *, act: bool) -> int:
-        system, crew, run, held = self._system, self._crew, self._run, rule.bundle
-        if self.scenario.preemption and rule.interrupts:
-            run = ensure_compiled(self.scenario, interrupting=True)
+        system, crew, run, held = self._system, self._crew, self.loop(rule), rule.bundle
         if crew is None:
             return run(system.addresses, held.addresses, 0, self.copies, self._budget, act)
         return crew.step(system) if act else crew.call(run, system, held)
 
-    def _finish(self, rule: CompiledRule, unfinished: int) -> None:
+    def finish(self, rule: CompiledRule, unfinished: int) -> None:
         """Give the stopped copies what they ask for, and go on until all stand still."""
         moves, first_unfinished, status = 0, -1, self._clock["status"]
         while True:

@@ -286,6 +286,7 @@ class System:
     per_unit: Array[float]  # by observed entry, 1 / its scale
     centres: Array[float]  # by observed entry
     credits: Array[float]  # a `Credits`, end to end
+    row_tables: Array[Single]  # where the observation is the skills' rows: see `skill_rows`
 
 
 # How a rule chooses.
@@ -297,10 +298,11 @@ class System:
     BY_WAIT_TABLE,
     AT_RANDOM,
     BY_PRIORITIES,
+    BY_ROWS,
     BY_LOOKUP,
     BY_NETWORK,
     BY_LAYERS,
-) = range(10)
+) = range(11)
 # What the rows of a table count.
 CLASS_BUSY, CLASS_EFFORT, SKILL_BUSY = range(3)
 
@@ -374,3 +376,4 @@ class Rule:
     columns: Array[Count]  # [action, view]: a network's own inputs
     layers: Array[Layer]
     claims: Array[Claim]  # [period, skill], or by skill for every period
+    row_tables: Array[Single]

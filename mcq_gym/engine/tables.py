@@ -133,7 +133,7 @@ class CompiledRule:
             options["cap"] = options["ceiling"] = _UNLIMITED
             options["partner"] = np.arange(len(options))
             options["rank"] = preferences(scenario) if by_class else np.arange(len(options))
-        unused = ("tables", "values", "weights", "columns", "layers", "claims")
+        unused = ("tables", "values", "weights", "columns", "layers", "claims", "row_tables")
         arrays = {name: blank(Rule, name, 0) for name in unused} | arrays
         self.bundle = Bundle(Rule, arrays | {"header": header, "options": options})
         self._scenario = scenario

@@ -50,6 +50,12 @@ class QueueState(NamedTuple):
     wait: Floats
     period: int
 
+    @classmethod
+    def of(cls, simulation: Simulation, row: int, begin: float) -> "QueueState":
+        now, free = simulation.present(row)
+        time = float(simulation.times()[row] - begin)
+        return cls(time, now.queue[0], now.busy[0], free, now.wait[0], int(now.period[0]))
+
 
 class Episodes:
     """The arguments are those of `QueueEnv`, whose docstring is the specification."""
@@ -70,10 +76,7 @@ class Episodes:
         mask_in_observation: bool | str = False,
         render_mode: str | None = None,
     ) -> None:
-        from_spec = isinstance(scenario, str) and scenario.startswith("format = ")
-        self.scenario = scenario = (
-            from_toml(str(scenario)) if from_spec else load_scenario(scenario)
-        )
+        self.scenario = scenario = given_scenario(scenario)
         if horizon is None:
             horizon = _default_horizon(scenario)
         self.horizon = number("horizon", horizon, above=0)
@@ -114,7 +117,7 @@ class Episodes:
             terms = rewards.against_fluid(scenario, min(self.interval or 0, self.horizon))
         self.reward_scale = terms.scale
         self.simulation.set_reward(*terms)
-        self._begin = _burn_in(scenario) if self.start == "steady" else 0.0
+        self._begin = burn_in(scenario) if self.start == "steady" else 0.0
         self._burn_in_shares = (
             optimum.by_skill / scenario.pool_sizes.mean(axis=0)[scenario.skills.pool]
         )
@@ -145,9 +148,7 @@ class Episodes:
         simulation.open_episode(None if self.interval else self._begin + self.horizon, rows)
 
     def state(self, row: int) -> QueueState:
-        now, free = self.simulation.present(row)
-        time = float(self.simulation.times()[row] - self._begin)
-        return QueueState(time, now.queue[0], now.busy[0], free, now.wait[0], int(now.period[0]))
+        return QueueState.of(self.simulation, row, self._begin)
 
     def fork(self, seed: int) -> "Episodes":
         """Of a lone copy."""
@@ -177,7 +178,7 @@ class Episodes:
         return rewards.backlog_penalty(self.scenario, self.simulation.queues())
 
     @property
-    def terminates(self) -> bool:
+    def terminates(self) -> bool | Flags:
         """Whether the horizon is a true end, with nothing after it for a learner to value."""
         if not self._charges_backlog:
             return False
@@ -239,20 +240,38 @@ class Episodes:
         return {"cost_rate": rate, "gap": np.where(ended, rate / self.fluid_cost - 1, 0.0)}
 
     def render(self, row: int) -> str | Frame | None:
+        episode = self._begin, self.horizon, self._cost_before[row]
+        return self._drawn(self.simulation, row, *episode, self.fluid_cost)
+
+    def _drawn(
+        self,
+        simulation: Simulation,
+        row: int,
+        begin: float,
+        horizon: float,
+        cost_before: float,
+        fluid_cost: float,
+    ) -> str | Frame | None:
         if self.render_mode is None:
             return None
-        totals = self.simulation.totals()
+        totals = simulation.totals()
         snapshot = Snapshot(
-            time=float(self.simulation.told_times()[row] - self._begin),
-            horizon=self.horizon,
+            time=float(simulation.told_times()[row] - begin),
+            horizon=horizon,
             servers=totals.pool_size[row],
             busy=totals.skill_busy[row],
             queue=totals.queue[row],
-            cost=float(totals.cost[row] - self._cost_before[row]),
-            fluid_cost=self.fluid_cost,
+            cost=float(totals.cost[row] - cost_before),
+            fluid_cost=fluid_cost,
         )
         draw = render_text if self.render_mode == "ansi" else render_image
-        return draw(self.scenario, snapshot)
+        return draw(simulation.scenario, snapshot)
+
+
+def given_scenario(given: Scenario | PathLike) -> Scenario:
+    """An environment's `spec` holds a `Scenario` as the text of its file."""
+    from_spec = isinstance(given, str) and given.startswith("format = ")
+    return from_toml(str(given)) if from_spec else load_scenario(given)
 
 
 def customers_seed(options: Options, generator: np.random.Generator) -> int:
@@ -270,7 +289,7 @@ def _default_horizon(scenario: Scenario) -> float:
     return cycle or usual
 
 
-def _burn_in(scenario: Scenario) -> float:
+def burn_in(scenario: Scenario) -> float:
     """How long to run before a steady start: whole cycles, where there is a schedule."""
     arrivals = max(_BURN_IN_ARRIVALS, _BURN_IN * scenario.server_counts.max())
     rate = rewards.arrival_rate(scenario)

@@ -1,11 +1,15 @@
 """Making the Stable-Baselines3 `VecEnv`. Importing this needs no training extra."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import gymnasium
 from gymnasium.vector import AutoresetMode
 
+from mcq_gym import ids
+from mcq_gym.envs.random_systems import RandomVectorEnv
 from mcq_gym.envs.vector import QueueVectorEnv
 from mcq_gym.errors import InputError, shown, unknown
 from mcq_gym.files import PathLike
@@ -29,19 +33,18 @@ def make_sb3_vec_env(
     """
     from mcq_gym.envs.sb3 import BatchVecEnv
 
-    if isinstance(scenario, str) and re.fullmatch(r"(mcq_gym:)?mcq_gym/\w+-v\d+", scenario):
+    make: Callable[..., QueueVectorEnv]
+    if isinstance(scenario, str) and scenario.removeprefix("mcq_gym:") == ids.RANDOM:
+        make = partial(RandomVectorEnv, num_envs)
+    elif isinstance(scenario, str) and re.fullmatch(r"(mcq_gym:)?mcq_gym/\w+-v\d+", scenario):
         registered = _arguments_of(scenario.removeprefix("mcq_gym:"))
         version = registered.get("version", 0)
         if settings.setdefault("version", version) != version:
             raise InputError(f"{shown(scenario)} is version {version}. Leave version out.")
-        scenario = str(registered["scenario"])
-    batch = QueueVectorEnv(
-        scenario,
-        num_envs,
-        autoreset_mode=AutoresetMode.SAME_STEP,
-        **settings,  # type: ignore[arg-type]
-    )
-    envs = BatchVecEnv(batch)
+        make = partial(QueueVectorEnv, str(registered["scenario"]), num_envs)
+    else:
+        make = partial(QueueVectorEnv, scenario, num_envs)
+    envs = BatchVecEnv(make(autoreset_mode=AutoresetMode.SAME_STEP, **settings))  # type: ignore[arg-type]
     if seed is not None:
         envs.seed(seed)
     return envs

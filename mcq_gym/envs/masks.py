@@ -1,5 +1,7 @@
 """Observations that carry the mask, for the libraries that look for it there."""
 
+from typing import NamedTuple
+
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
@@ -18,8 +20,15 @@ KEYS: dict[bool | str, tuple[str, str]] = {
 """For each value of `mask_in_observation`, the keys of the numbers and of the mask."""
 
 
+class Padded(NamedTuple):
+    """What stands for a `Layout` where the system changes."""
+
+    space: spaces.Box
+    actions: int
+
+
 class MaskInObservation:
-    def __init__(self, style: bool | str, layout: Layout) -> None:
+    def __init__(self, style: bool | str, layout: Layout | Padded) -> None:
         if not isinstance(style, bool | str) or style not in KEYS:
             raise InputError(
                 'mask_in_observation must be True, False, "tianshou" or "rllib", '

@@ -109,7 +109,7 @@ class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
         mask_in_observation: bool | str = False,
         render_mode: str | None = None,
     ) -> None:
-        self._episodes = episodes = Episodes(
+        episodes = Episodes(
             scenario,
             copies=1,
             threads=1,
@@ -123,10 +123,14 @@ class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
             mask_in_observation=mask_in_observation,
             render_mode=render_mode,
         )
+        self._adopt(episodes)
+
+    def _adopt(self, episodes: Episodes) -> None:
+        self._episodes = episodes
         self.observation_space = episodes.observation_space  # type: ignore[assignment]
         self.action_space = episodes.action_space
-        self.render_mode = render_mode
-        self._plain_actions = len(episodes.action_names) if control == "dispatch" else 0
+        self.render_mode = episodes.render_mode
+        self._plain_actions = len(episodes.action_names) if episodes.control == "dispatch" else 0
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -162,7 +166,7 @@ class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
         info = {"action_mask": mask, "cost": cost, "elapsed": elapsed, "masked": masked}
         terminated = False
         if ended:
-            terminated = episodes.terminates
+            terminated = bool(np.all(episodes.terminates))
             info |= {key: each.item() for key, each in episodes.results(np.ones(1, bool)).items()}
         observation = episodes.with_mask(seen, mask) if episodes.with_mask else seen
         return observation, reward, terminated, ended and not terminated, info

@@ -87,7 +87,7 @@ class QueueVectorEnv(CopyAttributes, VectorEnv):  # type: ignore[misc]
         self._most_steps = 0
         if max_episode_steps not in (None, -1):  # Gymnasium's two words for no limit
             self._most_steps = whole_number("max_episode_steps", max_episode_steps, at_least=1)
-        episodes = Episodes(scenario, self.num_envs, threads, **settings)  # type: ignore[arg-type]
+        episodes = self._new_episodes(scenario, threads, settings)
         self._episodes, self.render_mode = episodes, episodes.render_mode
         self.single_observation_space = episodes.observation_space
         self.single_action_space = episodes.action_space
@@ -97,6 +97,11 @@ class QueueVectorEnv(CopyAttributes, VectorEnv):  # type: ignore[misc]
         self._steps = np.zeros(self.num_envs, np.int64)
         self._waiting_for_reset: Indices = np.arange(self.num_envs)
         self._started = False
+
+    def _new_episodes(
+        self, scenario: Scenario | PathLike, threads: int, settings: dict[str, object]
+    ) -> Episodes:
+        return Episodes(scenario, self.num_envs, threads, **settings)  # type: ignore[arg-type]
 
     def reset(
         self, *, seed: Seed = None, options: dict[str, object] | None = None
@@ -165,8 +170,9 @@ class QueueVectorEnv(CopyAttributes, VectorEnv):  # type: ignore[misc]
         outcomes = episodes.outcomes()
         infos, ended = self._infos(outcomes), outcomes.ended
         terminated, truncated = self._nobody.copy(), ended
-        if episodes.terminates:
-            terminated, truncated = truncated, terminated
+        if (terminates := episodes.terminates) is not False:
+            terminated = ended & terminates
+            truncated = ended ^ terminated
         if self._most_steps:
             cut_short = self._steps >= self._most_steps
             truncated, ended = truncated | cut_short, ended | cut_short
@@ -185,7 +191,9 @@ class QueueVectorEnv(CopyAttributes, VectorEnv):  # type: ignore[misc]
             if not len(finished) or len(listed) != self.num_envs:
                 raise
         live = np.setdiff1d(np.arange(self.num_envs), finished)
-        chosen = np.zeros(self.action_space.shape or (), float if self.interval else int)
+        chosen = np.zeros(
+            self.action_space.shape or (), int if self.control == "dispatch" else float
+        )
         if len(live):
             chosen[live] = episodes.checked([listed[row] for row in live], live.shape)
         return chosen

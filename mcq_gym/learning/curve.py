@@ -12,7 +12,12 @@ from mcq_gym.errors import printable
 from mcq_gym.files import atomic_path
 from mcq_gym.learning.progress import Progress
 
-_STAGE_COLOURS = {"values": "#d55e00", "bursts": "#009e73", "search": "#0072b2"}
+_STAGE_COLOURS = {
+    "values": "#d55e00",
+    "bursts": "#009e73",
+    "search": "#0072b2",
+    "adapted": "#cc79a7",
+}
 _START_COLOUR = "#667085"
 _MARKS = np.array([0.5, 1, 2, 5, 10, 20, 50, 100, 1e3, 1e4, 1e5])  # in per cent
 _TICKS = [*-_MARKS[::-1], 0, *_MARKS]

@@ -16,6 +16,7 @@ import filelock
 from sb3_contrib import MaskablePPO
 
 from mcq_gym.agents.network import Network
+from mcq_gym.agents.shared import SharedNetwork
 from mcq_gym.errors import InputError, printable
 from mcq_gym.files import atomic_path, strict_json, write_text
 from mcq_gym.learning.plan import TrainingPlan
@@ -147,7 +148,9 @@ class RunFolder:
             ) from None
         return progress
 
-    def save_policy(self, network: Network | None, rule: str, started_from: str | None) -> None:
+    def save_policy(
+        self, network: Network | SharedNetwork | None, rule: str, started_from: str | None
+    ) -> None:
         """The network, or without one the rule."""
         header = PolicyHeader(
             scenario=self._toml,

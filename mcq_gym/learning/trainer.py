@@ -4,7 +4,8 @@
 2. values: where the same states come back often, policy iteration on simulated transitions
    (`values.py`).
 3. bursts: from scratch only, try variants that let a class pile up and then clear it (`search.py`).
-4. search: evolution strategies on the cost itself (`search.py`).
+4. search: evolution strategies on the cost itself (`search.py`). Where `generalist` is cheaper
+   than the rule, it is adapted to the system instead (`adaptation.py`).
 
 Every cost includes the price of a growing backlog.
 Each stage starts from the best network so far, by its cost on the validation runs. The final
@@ -21,11 +22,13 @@ from functools import partial
 import numpy as np
 from stable_baselines3.common.logger import Logger, configure
 
-from mcq_gym.agents.base import Agent
+from mcq_gym.agents.base import Agent, NotApplicable
 from mcq_gym.agents.network import Network, NetworkAgent
+from mcq_gym.agents.shared import SharedNetwork
 from mcq_gym.errors import InputError
 from mcq_gym.files import atomic_path
 from mcq_gym.learning import imitation, values
+from mcq_gym.learning.adaptation import adapted
 from mcq_gym.learning.curve import draw_curve, log_point
 from mcq_gym.learning.folder import RunFolder
 from mcq_gym.learning.imitation import ChoiceSample
@@ -42,6 +45,7 @@ from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats
 from mcq_gym.policies.factory import make_agent
+from mcq_gym.policies.generalist import generalist_network
 from mcq_gym.policies.tuning.tuned import shipped_tuned, tuned
 from mcq_gym.reporting.policy_map import MAX_ACTIONS, policy_map
 from mcq_gym.theory.exact.optimum import exact_is_cheap
@@ -74,6 +78,7 @@ class Trainer:
         self.rule = make_agent(progress.rule, plan.scenario)
         self.teacher = make_agent("random", plan.scenario) if plan.from_scratch else self.rule
         self.choices = self._sample(self.teacher)
+        self._adapted: SharedNetwork | None = None  # while it is the best network
 
     def run(self) -> TrainingResult:
         progress, rule_cost = self.progress, self.progress.rule_cost
@@ -85,8 +90,9 @@ class Trainer:
         with closing(configure(str(self.folder.path / "tensorboard"), ["tensorboard"])) as logger:
             if self._saved and not self._saved.rule:
                 self._record("resumed", _network(self._saved.best), logger)
+            adapts = self._generalist_beats_the_rule()
             for stage, networks in self.rounds()[progress.done :]:
-                if progress.thorough:
+                if progress.thorough or (adapts and stage == "search"):
                     break
                 count = len(progress.curve)
                 for network in networks():
@@ -94,6 +100,8 @@ class Trainer:
                 progress.done += 1
                 if len(progress.curve) > count:
                     self._checkpoint()
+            if adapts and not progress.thorough:
+                self._adapt(logger)
         self.say("confirming on new customers")
         costs, rule_costs = self._confirmation_costs()
         margin = mean_and_half_width(costs - rule_costs)[1]
@@ -105,7 +113,7 @@ class Trainer:
         The price of a backlog errs on the high side, and a claim must not rest on that. So with a
         patient class, this is the less favourable of the comparisons with and without the price.
         """
-        plan, agents = self.plan, [self._agent(self._best), self.rule]
+        plan, agents = self.plan, [self._any_agent(self._adapted or self._best), self.rule]
         seeds = run_seeds(plan.seed, plan.validation_runs, "confirmation")
         comparisons = [
             paired_costs(agents, seeds, plan.confirmation, self.workers, long_run=priced)
@@ -225,14 +233,33 @@ class Trainer:
         progress.search = weights, search.centre.tolist(), search.average.tolist()
         yield search.network()
 
-    def _record(self, stage: str, network: Network, logger: Logger) -> None:
-        progress, cost = self.progress, self._validate(self._agent(network))
+    def _generalist_beats_the_rule(self) -> bool:
+        if self.plan.from_scratch or self.plan.observe != "full":
+            return False
+        try:
+            cost = self._validate(self._any_agent(generalist_network()))
+        except NotApplicable:
+            return False
+        return cost < _REAL_GAIN * self.progress.rule_cost
+
+    def _adapt(self, logger: Logger) -> None:
+        """It has no checkpoints: a run that is resumed does it again, with the same result."""
+        self._record("generalist", generalist_network(), logger)
+        for network in adapted(generalist_network(), self.plan, self.workers):
+            self._record("adapted", network, logger)
+        draw_curve(self.folder.path / "curve.png", self.plan.scenario.name, self.progress)
+
+    def _record(self, stage: str, network: Network | SharedNetwork, logger: Logger) -> None:
+        progress, cost = self.progress, self._validate(self._any_agent(network))
         if cost <= progress.best_cost:
-            progress.best = [part.tolist() for part in network]
+            if isinstance(network, SharedNetwork):
+                self._adapted = network
+            else:
+                progress.best = [part.tolist() for part in network]
         progress.curve.append(Point(stage, cost))
         log_point(logger, progress, self.fluid_cost)
         self.say(
-            f"{len(progress.curve):2} {stage:9}  cost {cost_text(cost, self.fluid_cost)}, "
+            f"{len(progress.curve):2} {stage:10}  cost {cost_text(cost, self.fluid_cost)}, "
             f"{cost / progress.rule_cost - 1:+.2%} on the rule"
         )
 
@@ -246,6 +273,9 @@ class Trainer:
 
     def _save_policy(self, *, keep_network: bool) -> bool:
         """Returns whether the rule was kept. A run from scratch keeps its network regardless."""
+        if self._adapted and keep_network:
+            self.folder.save_policy(self._adapted, self.progress.rule, "generalist")
+            return False
         scratch, rule, trained = self.plan.from_scratch, self.progress.rule, self.progress.best
         network = self._best if trained and (keep_network or scratch) else None
         self.folder.save_policy(network, rule, rule if trained and not scratch else None)
@@ -267,7 +297,10 @@ class Trainer:
         solved = exact_is_cheap(scenario)
         if not (solved or self.progress.thorough):
             return
-        policies: dict[str, object] = {"learned": self._agent(self._best), "tuned": self.rule}
+        policies: dict[str, object] = {
+            "learned": self._any_agent(self._adapted or self._best),
+            "tuned": self.rule,
+        }
         if solved:
             policies["optimal"] = "optimal"
         with atomic_path(self.folder.path / "map.png", overwrite=True) as draft:
@@ -276,6 +309,11 @@ class Trainer:
     @property
     def _best(self) -> Network:
         return _network(self.progress.best)
+
+    def _any_agent(self, network: Network | SharedNetwork) -> Agent:
+        if isinstance(network, SharedNetwork):
+            return network.agent("learned", self.plan.scenario)
+        return self._agent(network)
 
     def _agent(self, network: Network) -> NetworkAgent:
         return NetworkAgent("learned", self.plan.scenario, self.plan.observe, network)

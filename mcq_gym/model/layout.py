@@ -4,6 +4,7 @@ The engine, the spaces, the agents and the trainer all ask a `Layout`. A release
 changes, since stored policies depend on it.
 """
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -17,6 +18,8 @@ from mcq_gym.errors import one_of, whole_number
 from mcq_gym.ids import VERSIONS
 from mcq_gym.model.fields import MAX_SERVERS
 from mcq_gym.model.scenario import MAX_WAITING, Scenario
+from mcq_gym.model.skill_rows.columns import BOUND, COLUMNS
+from mcq_gym.model.skill_rows.tables import RowTables, row_tables
 from mcq_gym.numeric import Flags, Floats, Indices, Singles
 
 _LONGEST_SCALED_WAIT = 1e6
@@ -119,6 +122,8 @@ class Layout:
 
     Version 0 is linear in each quantity, and a masked action serves the longest wait. Version 1
     is centred and lies within ±3, and a masked action makes a random allowed choice.
+
+    With `observe="skills"` there are no blocks, but a row for each skill: see `model.skill_rows`.
     """
 
     scenario: Scenario
@@ -126,7 +131,7 @@ class Layout:
     version: int = 0
 
     def __post_init__(self) -> None:
-        one_of("observe", self.observe, ("full", "servers"))
+        one_of("observe", self.observe, ("full", "servers", "skills"))
         whole_number("version", self.version, at_most=VERSIONS[-1])
 
     @property
@@ -137,6 +142,8 @@ class Layout:
     def blocks(self) -> tuple[Block, ...]:
         """The observation, in order."""
         s = self.scenario
+        if self.observe == "skills":
+            return ()
         queue, busy, wait, free = _squashed_blocks(s) if self.version else _linear_blocks(s)
         if self.sees_queues:
             blocks = [queue, busy, wait]
@@ -160,13 +167,13 @@ class Layout:
     @cached_property
     def scales(self) -> Floats:
         """By entry."""
-        return np.concatenate([block.scales for block in self.blocks])
+        return np.concatenate([[], *(block.scales for block in self.blocks)])
 
     @cached_property
     def centres(self) -> Floats:
         """By entry: √t where it is squashed, and otherwise 0."""
         typical = (b.scales * 0 if b.typical is None else b.typical for b in self.blocks)
-        return np.sqrt(np.concatenate(list(typical)))
+        return np.sqrt(np.concatenate([[], *typical]))
 
     @cached_property
     def lows(self) -> Singles:
@@ -178,13 +185,23 @@ class Layout:
         """By entry."""
         return np.array([block.high for block in self.blocks for _ in block.labels], np.float32)
 
-    @property
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return self.scales.shape if self.blocks else (len(self.scenario.skills.pool), len(COLUMNS))
+
+    @cached_property
     def size(self) -> int:
-        return len(self.scales)
+        return math.prod(self.shape)
+
+    @cached_property
+    def row_tables(self) -> RowTables:
+        return row_tables(self.scenario)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """By entry, such as "queue sales"."""
+        """By entry, such as "queue sales", or for rows by column."""
+        if not self.blocks:
+            return COLUMNS
         pairs = ((block.quantity, label) for block in self.blocks for label in block.labels)
         return tuple(
             f"{kind.name.lower().replace('_', ' ')} {label}".strip() for kind, label in pairs
@@ -192,6 +209,8 @@ class Layout:
 
     @property
     def space(self) -> spaces.Box:
+        if not self.blocks:
+            return spaces.Box(-BOUND, BOUND, self.shape, np.float32)
         return spaces.Box(self.lows.copy(), self.highs.copy(), dtype=np.float32)
 
     def columns(self, quantity: Quantity) -> Indices:

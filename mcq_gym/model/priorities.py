@@ -20,10 +20,17 @@ def _pool_sizes(scenario: Scenario) -> Indices:
     return scenario.pool_sizes.max(axis=0)[scenario.skills.pool]
 
 
+def reservable(scenario: Scenario) -> Indices:
+    """By skill, the most servers that can be kept from it."""
+    return _pool_sizes(scenario) * (scenario.idling and not scenario.preemption)
+
+
 def reserves_of(priorities: Floats, scenario: Scenario) -> Indices:
     """The free servers that are kept from each skill. The last axis is by skill."""
-    if scenario.preemption or not scenario.idling:
-        return np.zeros(priorities.shape, np.int64)
-    sizes = _pool_sizes(scenario)
+    return reserves_within(priorities, reservable(scenario))
+
+
+def reserves_within(priorities: Floats, sizes: Indices) -> Indices:
+    """The same, given what is `reservable`."""
     kept = np.rint(np.exp(np.maximum(-priorities, 0) * np.log(np.maximum(sizes, 1)))) - 1
     return np.where(priorities > -1, kept, sizes).astype(np.int64)

@@ -88,13 +88,30 @@ def random_scenario(
             quadratic, and idling is allowed.
         version: Of the family. There is one so far.
 
-    >>> import mcq_gym
-    >>> system = mcq_gym.random_scenario(7, classes=3, pools=2, servers=(20, 40))
-    >>> system.name, system.class_names, system.pool_names
-    ('random-small-7', ('c1', 'c2', 'c3'), ('p1', 'p2'))
+    Example:
+        >>> import mcq_gym
+        >>> system = mcq_gym.random_scenario(7, classes=3, pools=2, servers=(20, 40))
+        >>> system.name, system.class_names, system.pool_names
+        ('random-small-7', ('c1', 'c2', 'c3'), ('p1', 'p2'))
     """
     seed = whole_number("seed", seed)
     whole_number("version", version, at_least=1, at_most=1)
+    ranges = checked_ranges(size, servers, classes, pools, variety)
+    draws = Draws(f"mcq-gym {version} {size} {seed}")
+    system = _exponential_system(draws, **ranges)
+    if draws.chance(variety):
+        system = _varied(draws, system)
+    return replace(system, name=f"random-{size}-{seed}")
+
+
+def checked_ranges(
+    size: str = "small",
+    servers: Range | None = None,
+    classes: Range | None = None,
+    pools: Range | None = None,
+    variety: float = 0,
+) -> dict[str, tuple[int, int]]:
+    """The least and most servers, classes and pools that `random_scenario` draws."""
     if number("variety", variety, at_least=0) > 1:
         raise InputError(f"variety is a chance, so it must be at most 1, got {variety:g}.")
     usual = SIZES[one_of("size", size, SIZES)]
@@ -105,11 +122,7 @@ def random_scenario(
         if ranges[key][1] < fewest_pools:
             raise InputError(f"{fewest_pools} pools need at least as many {key}.")
         ranges[key] = max(ranges[key][0], fewest_pools), ranges[key][1]
-    draws = Draws(f"mcq-gym {version} {size} {seed}")
-    system = _exponential_system(draws, **ranges)
-    if draws.chance(variety):
-        system = _varied(draws, system)
-    return replace(system, name=f"random-{size}-{seed}")
+    return ranges
 
 
 def _checked_range(name: str, given: object) -> tuple[int, int]:

@@ -5,7 +5,7 @@ import inspect
 import json
 import os
 import re
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Protocol, TypedDict, Unpack
@@ -21,6 +21,7 @@ from mcq_gym.agents.index import index
 from mcq_gym.agents.layers import Layers, LayersAgent
 from mcq_gym.agents.network import NetworkAgent
 from mcq_gym.agents.rules import BUILDERS, NAMED_RULES
+from mcq_gym.agents.shared import SharedNetwork
 from mcq_gym.agents.stepwise import FixedShares
 from mcq_gym.errors import InputError, located, printable, shown, unknown
 from mcq_gym.files import PathLike
@@ -28,6 +29,7 @@ from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import list_scenarios, load_scenario
+from mcq_gym.policies.generalist import generalist
 from mcq_gym.policies.policy_file import (
     POLICY_NAME,
     SHIPPED,
@@ -110,6 +112,7 @@ def make_agent(
             - "tuned", the best simple rule that simulation finds, which takes `seed`, `observe`
               and `events`; or the policy string that it gives, which may start with "rule:";
             - "optimal", the exact optimum of a small Markovian scenario;
+            - "generalist", the shipped network that runs on any scenario, with no search;
             - "learned", the network shipped for a built-in scenario;
             - a folder that `train` made, or a policy file. `transfer=True` lets it run on another
               scenario with the same spaces;
@@ -178,6 +181,8 @@ def _agent(policy: object, env: object, name: str | None, options: dict[str, obj
         raise InputError('interval goes with control="allocation" or "priority".')
     if agent.observe == "full" and settings.get("observe") == "servers":
         raise NotApplicable(f'{shown(agent.name)} reads queues, which observe="servers" hides.')
+    if agent.observe != "skills" and settings.get("observe") == "skills":
+        raise NotApplicable(f'{shown(agent.name)} cannot read the rows of observe="skills".')
     if agent.control != settings.get("control", agent.control):
         raise NotApplicable(
             f'{shown(agent.name)} acts by control="{agent.control}", and this environment has '
@@ -207,6 +212,8 @@ def _from_text(
     name = "learned-servers" if (text, settings.get("observe")) == ("learned", "servers") else text
     if text == "tuned":
         options = {"observe": settings.get("observe", "full"), "workers": workers} | options
+    if text == "generalist" and settings.get("observe") == "skills":
+        options = {"observe": "skills"} | options
     if text == "target" and settings.get("control") == "allocation":
         _check_options(options, ())
         goals = np.array([period.by_skill for period in solve(scenario).periods])
@@ -259,7 +266,8 @@ def _from_path(text: str, target: Target, options: dict[str, object]) -> Agent:
     model = None if Path(path, POLICY_NAME).is_file() else model_file(Path(path))
     if model is None:
         _check_options(options, ["transfer"])
-        return _from_file(path, target.scenario, transfer=bool(options.get("transfer")))
+        transfer = bool(options.get("transfer"))
+        return _from_file(path, target.scenario, transfer=transfer, settings=target.settings)
     _check_options(options, OPTIONS)
     with located(f"{printable(model)}: "):
         return users_agent(text, load_model(model, target.scenario), target, options)
@@ -272,9 +280,17 @@ def _typed_value(text: str) -> object:
         return text
 
 
-def _from_file(path: PathLike, scenario: Scenario, *, transfer: bool = False) -> Agent:
+def _from_file(
+    path: PathLike,
+    scenario: Scenario,
+    *,
+    transfer: bool = False,
+    settings: Mapping[str, object] | None = None,
+) -> Agent:
     header, network = read_policy(path)
     with located(f"{printable(path)}: "):
+        if isinstance(network, SharedNetwork):
+            return network.agent("learned", scenario, settings or {})
         check_fits(header, network, scenario, transfer=transfer)
         if isinstance(network, Layers):
             return LayersAgent("learned", Layout(scenario, header.observe, header.version), network)
@@ -301,6 +317,7 @@ def _shipped(scenario: Scenario, suffix: str) -> Agent:
 
 _OTHER_BUILDERS: dict[str, Callable[..., Agent]] = {
     "tuned": tuned,
+    "generalist": generalist,
     "optimal": rules.optimal,
     "learned": lambda scenario: _shipped(scenario, ""),
     "learned-servers": lambda scenario: _shipped(scenario, ".servers"),

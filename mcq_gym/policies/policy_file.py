@@ -1,7 +1,7 @@
 """Trained policies on disk: a NumPy `.npz` of weights and a JSON header, with no pickle.
 
 Format 1 holds a `Network` or a rule. Format 2 adds `Layers`, and the version of the observations.
-A file has the lowest format that can hold it.
+Format 3 adds a `SharedNetwork`. A file has the lowest format that can hold it.
 """
 
 import io
@@ -9,7 +9,7 @@ import itertools
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from importlib import resources
 from pathlib import Path
@@ -19,15 +19,17 @@ import numpy as np
 from mcq_gym.agents.base import Agent, NotApplicable
 from mcq_gym.agents.layers import Layers, LayersAgent, Scaling
 from mcq_gym.agents.network import Network, NetworkAgent, own_features
+from mcq_gym.agents.shared import SharedDispatch, SharedNetwork, SharedPriorities
 from mcq_gym.engine.networks import ACTIVATIONS, MAX_HIDDEN, Dense
 from mcq_gym.errors import InputError, located, printable, shown
 from mcq_gym.files import PathLike, atomic_path, read_bytes
 from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario, bare_system
 from mcq_gym.model.scenario_file import from_toml, to_toml
+from mcq_gym.model.skill_rows.columns import COLUMNS
 from mcq_gym.numeric import Floats, Singles
 
-FORMAT = 2
+FORMAT = 3
 MAX_POLICY_BYTES = 64 * 2**20
 POLICY_NAME = "policy.npz"
 SHIPPED = resources.files("mcq_gym.policies") / "shipped"
@@ -54,6 +56,10 @@ class PolicyHeader:
     rule: str | None = None
     training: dict[str, object] = field(default_factory=dict)
     version: int = 0
+
+
+FOR_ANY_SCENARIO = PolicyHeader(scenario=None, classes=[], observe="skills", version=1)
+Stored = Network | Layers | SharedNetwork | None
 
 
 def toml_if_possible(scenario: Scenario) -> str | None:
@@ -86,6 +92,8 @@ def save_policy(agent: Agent, path: PathLike, *, overwrite: bool = False) -> Non
     Args:
         agent: From `make_agent`, with a network that runs inside the engine.
     """
+    if isinstance(agent, SharedDispatch | SharedPriorities):
+        return write_policy(path, FOR_ANY_SCENARIO, agent.network, overwrite=overwrite)
     if not isinstance(agent, LayersAgent | NetworkAgent):
         raise InputError(
             f"{shown(agent)} cannot be saved. save_policy takes make_agent(model, env) of a "
@@ -101,17 +109,20 @@ def save_policy(agent: Agent, path: PathLike, *, overwrite: bool = False) -> Non
 def write_policy(
     path: PathLike,
     header: PolicyHeader,
-    network: Network | Layers | None,
+    network: Stored,
     *,
     overwrite: bool = True,
 ) -> None:
-    fields = {"format": FORMAT} | asdict(header)
-    if isinstance(network, Layers):
+    fields = {"format": 2} | asdict(header)
+    weights: Mapping[str, Floats | Singles]
+    if isinstance(network, SharedNetwork):
+        weights, activations = _dense_parts(network.dense)
+        shared = {"activations": activations, "control": network.control, "columns": COLUMNS}
+        fields |= {"format": 3, "shared": shared}
+    elif isinstance(network, Layers):
         dense, (mean, spread, clip), masked = network
-        weights: dict[str, Floats | Singles] = {"mean": mean, "spread": spread}
-        for place, layer in enumerate(dense):
-            weights |= {f"weight_{place}": layer.weight, f"bias_{place}": layer.bias}
-        activations = [layer.activation for layer in dense]
+        weights, activations = _dense_parts(dense)
+        weights = {"mean": mean, "spread": spread, **weights}
         limit = float(clip) if np.isfinite(clip) else None
         fields["layers"] = {"activations": activations, "clip": limit, "masked": masked}
     else:
@@ -125,7 +136,14 @@ def write_policy(
         np.savez_compressed(file, allow_pickle=False, header=text, **arrays)
 
 
-def read_policy(source: PathLike) -> tuple[PolicyHeader, Network | Layers | None]:
+def _dense_parts(dense: Sequence[Dense]) -> tuple[dict[str, Singles], list[str]]:
+    weights: dict[str, Singles] = {}
+    for place, layer in enumerate(dense):
+        weights |= {f"weight_{place}": layer.weight, f"bias_{place}": layer.bias}
+    return weights, [layer.activation for layer in dense]
+
+
+def read_policy(source: PathLike) -> tuple[PolicyHeader, Stored]:
     """From a policy file, or from the run folder that holds one."""
     path = Path(source)
     if path.is_dir():
@@ -148,7 +166,7 @@ def read_policy(source: PathLike) -> tuple[PolicyHeader, Network | Layers | None
             raise InputError(f"{_DAMAGED}.") from None
 
 
-def _parse(raw: io.BytesIO) -> tuple[PolicyHeader, Network | Layers | None]:
+def _parse(raw: io.BytesIO) -> tuple[PolicyHeader, Stored]:
     with zipfile.ZipFile(raw) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_POLICY_BYTES:
             raise InputError(f"it unpacks past the limit of {MAX_POLICY_BYTES // 2**20} MB.")
@@ -161,8 +179,10 @@ def _parse(raw: io.BytesIO) -> tuple[PolicyHeader, Network | Layers | None]:
                 f"format {version} is newer than this release, which reads up to format {FORMAT}. "
                 "Upgrade mcq-gym."
             )
-        shape = fields.pop("layers", None)
+        shape, shared = fields.pop("layers", None), fields.pop("shared", None)
         header = PolicyHeader(**fields)
+        if shared is not None:
+            return header, _read_shared(arrays, **shared)
         if shape is not None:
             return header, _read_layers(arrays, **shape)
         if header.rule is not None:
@@ -175,16 +195,27 @@ def _parse(raw: io.BytesIO) -> tuple[PolicyHeader, Network | Layers | None]:
 def _read_layers(
     arrays: Mapping[str, Floats], activations: list[str], clip: float | None, masked: bool
 ) -> Layers:
-    dense = tuple(
-        Dense(_weights(arrays[f"weight_{place}"]), _weights(arrays[f"bias_{place}"]), activation)
-        for place, activation in enumerate(activations)
-    )
     mean, spread = (_weights(arrays[key]).astype(float) for key in ("mean", "spread"))
     scaling = Scaling(mean, spread, np.inf if clip is None else float(clip))
     _check_range(bool((spread > 0).all()) and scaling.clip > 0)
-    if not dense or not set(activations) <= set(ACTIVATIONS):
+    return Layers(_read_dense(arrays, activations), scaling, bool(masked))
+
+
+def _read_shared(
+    arrays: Mapping[str, Floats], activations: list[str], control: str, columns: list[str]
+) -> SharedNetwork:
+    if tuple(columns) != COLUMNS or control not in ("dispatch", "priority"):
+        raise InputError(f"{_DAMAGED}: its columns or its control are of no known kind.")
+    return SharedNetwork(_read_dense(arrays, activations), control)
+
+
+def _read_dense(arrays: Mapping[str, Floats], activations: list[str]) -> tuple[Dense, ...]:
+    if not activations or not set(activations) <= set(ACTIVATIONS):
         raise InputError(f"{_DAMAGED}: its layers are of no known kind.")
-    return Layers(dense, scaling, bool(masked))
+    return tuple(
+        Dense(_weights(arrays[f"weight_{place}"]), _weights(arrays[f"bias_{place}"]), activation)
+        for place, activation in enumerate(activations)
+    )
 
 
 def _weights(stored: Floats) -> Singles:

@@ -4,6 +4,7 @@ import gymnasium
 import numpy as np
 
 from mcq_gym.agents.base import Agent
+from mcq_gym.envs.random_systems import RandomEnv
 from mcq_gym.envs.single import QueueEnv
 from mcq_gym.errors import InputError, number, shown, whole_number
 from mcq_gym.numeric import Floats
@@ -43,6 +44,8 @@ def rollout_costs(
     queue = getattr(env, "unwrapped", None)
     if not isinstance(queue, QueueEnv):
         raise InputError(f"rollouts need a single mcq_gym environment, got {shown(env)}.")
+    if isinstance(queue, RandomEnv):
+        raise InputError("rollouts need one system. Here, plan in `env.unwrapped.fork(seed)`.")
     if queue.control != "dispatch":
         raise InputError(
             f'under control="{queue.control}" there is no list of actions to score. '
