@@ -60,6 +60,8 @@ class QueueState(NamedTuple):
 class Episodes:
     """The arguments are those of `QueueEnv`, whose docstring is the specification."""
 
+    draws_systems = False
+
     def __init__(
         self,
         scenario: Scenario | PathLike,

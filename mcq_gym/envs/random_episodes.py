@@ -138,6 +138,7 @@ class RandomEpisodes(Episodes):
 
     simulation: MixedBatch  # type: ignore[assignment]
     version, observe, start, interval = 1, "skills", "steady", None
+    draws_systems = True
 
     def __init__(
         self,

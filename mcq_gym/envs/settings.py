@@ -36,6 +36,7 @@ class EnvAttributes:
     _episodes: Episodes
     _spec: EnvSpec | None = None
 
+    draws_systems = _Fixed[bool]()
     scenario = _Fixed[Scenario]()
     version = _Fixed[int]()
     observe = _Fixed[str]()

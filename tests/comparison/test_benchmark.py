@@ -105,7 +105,7 @@ def test_a_run_depends_only_on_the_seed_and_its_number():
 
 def test_the_default_lists_each_rule_once_with_the_optimum_where_it_is_cheap():
     result = benchmark("small", **SHORT)
-    rules = [p for p in result if p.name not in ("learned", "optimal")]
+    rules = [p for p in result if p.name not in ("generalist", "learned", "optimal")]
     assert len({p.cost for p in rules}) == len(rules) > 5
     assert [p.cost for p in result] == sorted(p.cost for p in result)
     assert result["hybrid"] is result["gcmuh"] is result["target"]

@@ -44,7 +44,9 @@ def history(envs):
 
 @pytest.mark.filterwarnings("error", "ignore:.*is out of date")
 @pytest.mark.parametrize("settings", [{}, {"observe": "servers"}, {"control": "allocation"}])
-@pytest.mark.parametrize("name", [name for name in gymnasium.registry if "mcq_gym/" in name])
+@pytest.mark.parametrize(
+    "name", [name for name in gymnasium.registry if "mcq_gym/" in name and "Random" not in name]
+)
 def test_the_checker_has_nothing_to_say(name, settings):
     check_env(gymnasium.make(name, **settings))
 

@@ -14,10 +14,11 @@ from scipy import stats
 
 import mcq_gym as m
 from mcq_gym.engine import simulation
+from mcq_gym.ids import RANDOM
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*is out of date")
 
-IDS = [name for name in gymnasium.registry if name.startswith("mcq_gym/")]
+IDS = [name for name in gymnasium.registry if name.startswith("mcq_gym/") and name != RANDOM]
 SETTINGS = [{}, {"observe": "servers"}, {"control": "allocation"}]
 UNIT = m.Exponential(mean=1)
 

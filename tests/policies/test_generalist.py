@@ -143,3 +143,44 @@ def test_a_file_whose_layers_do_not_fit_is_refused(tmp_path):
     write_policy(tmp_path / "bad.npz", FOR_ANY_SCENARIO, narrow)
     with pytest.raises(m.InputError, match=r"bad\.npz: the layers do not lead from a row's 32"):
         m.make_agent(tmp_path / "bad.npz", "small")
+
+
+def torch_network():
+    import torch
+
+    torch.manual_seed(0)
+    layers = torch.nn.Linear(32, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
+    layers[-1].bias.data += 0.2
+    return torch.nn.Sequential(*layers), torch.from_numpy
+
+
+@pytest.mark.parametrize("control", ["dispatch", "priority"])
+def test_a_users_shared_module_acts_as_torch_does_and_its_file_opens_elsewhere(control, tmp_path):
+    module, tensor = torch_network()
+    m.save_policy(m.make_agent(module, "small", observe="skills", control=control), tmp_path / "a")
+
+    def by_torch(rows, mask):
+        scores = module(tensor(rows)).detach().numpy()[:, 0]
+        if control == "priority":
+            return scores.clip(-1, 1)
+        return np.where(mask, np.append(scores, 0), -np.inf).argmax()
+
+    env = gymnasium.make("mcq_gym/SharedLine-v1", observe="skills", control=control)
+    saved, own = m.benchmark(env, [tmp_path / "a", by_torch], runs=2, horizon=60)
+    assert saved.cost > 0 and saved.costs == pytest.approx(own.costs)
+
+
+def test_a_model_that_was_trained_on_one_systems_rows_is_scored_on_them():
+    from stable_baselines3 import PPO
+
+    envs = m.make_sb3_vec_env("mcq_gym/Reserve-v1", 2, observe="skills")
+    agent = m.make_agent(PPO("MlpPolicy", envs, n_steps=32).learn(64), "reserve")
+    assert agent.observe == "skills" and agent.predict(envs.reset())[0].shape == (2,)
+    assert m.benchmark("reserve", [agent], runs=2, horizon=30)[0].cost > 0
+
+
+def test_another_kind_of_policy_is_refused_where_the_system_changes():
+    env = gymnasium.make("mcq_gym/Random-v1", servers=5)
+    with pytest.raises(m.InputError, match="changes its system"):
+        m.make_agent(lambda rows, mask: mask.argmax(), env)
+    assert m.make_agent(torch_network()[0], env).predict(env.reset(seed=0)[0])[0] in range(33)

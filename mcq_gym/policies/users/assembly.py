@@ -1,16 +1,19 @@
 """From a user's policy to the quickest agent that acts as the plain loop does."""
 
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from mcq_gym.agents.base import Agent, PolicyWarning
+from mcq_gym.agents.shared import SharedNetwork
 from mcq_gym.envs.episodes import Episodes
 from mcq_gym.envs.masks import MaskInObservation
-from mcq_gym.errors import InputError, shown
+from mcq_gym.errors import InputError, one_of, shown
+from mcq_gym.ids import RANDOM
 from mcq_gym.model.layout import Layout
 from mcq_gym.policies.users import checks
 from mcq_gym.policies.users.agent import RunSetup
@@ -24,6 +27,9 @@ from mcq_gym.policies.users.observations import inputs_of
 from mcq_gym.policies.users.saved_models import SavedModel
 from mcq_gym.policies.users.shortcuts import quickest
 
+if TYPE_CHECKING:
+    from torch import nn
+
 _FLAGS = ("factory", "batched", "deterministic")
 OPTIONS = (*EnvSettings.__annotations__, "normalize", *_FLAGS)
 
@@ -34,6 +40,13 @@ def users_agent(name: str, given: object, target: Target, options: Mapping[str, 
     for flag in _FLAGS:
         if not isinstance(options.get(flag, True), bool | np.bool_):
             raise InputError(f"{flag} must be True or False, got {shown(options[flag])}.")
+    if shared := _shared_agent(name, given, target, options):
+        return shared
+    if target.draws_systems:
+        raise InputError(
+            f"{RANDOM} changes its system, and an agent is for one. Give a torch module from a "
+            "row to a number, which suits them all, or score the policy in a loop of your own."
+        )
     example = _built_once(given) if options.get("factory") else given
     model = example.model if isinstance(example, SavedModel) else example
     held = _reached(function_of(model)) + (_reached(given) if example is not given else [])
@@ -81,6 +94,25 @@ def users_agent(name: str, given: object, target: Target, options: Mapping[str, 
         warnings.warn(f"policy {shown(name)}: {doubt}", PolicyWarning, stacklevel=2)
     agent.warnings, agent.observations = tuple(doubts), inputs.described()
     return agent
+
+
+def _shared_agent(
+    name: str, given: object, target: Target, options: Mapping[str, object]
+) -> Agent | None:
+    """For a torch module that takes one skill's row. It keeps the weights as they are now."""
+    settings = {**target.settings, **options}
+    is_module = isinstance(given, getattr(sys.modules.get("torch.nn"), "Module", ()))
+    if settings.get("observe") != "skills" or not is_module:
+        return None
+    from mcq_gym.policies.users.torch_policies import shared_layers
+
+    if not (layers := shared_layers(cast("nn.Module", given))):
+        return None
+    changes = [type(each).__name__ for each in (target.chain.changing if target.chain else ())]
+    for other in [*options.keys() - {"observe", "version", "control", "interval"}, *changes]:
+        raise InputError(f"a shared network reads the rows as they are, without {shown(other)}.")
+    control = one_of("control", settings.get("control", "dispatch"), ("dispatch", "priority"))
+    return SharedNetwork(layers, control).agent(name, target.scenario, settings)
 
 
 def _built_once(build: object) -> object:

@@ -107,6 +107,11 @@ class Target(NamedTuple):
     settings: EnvSettings
     chain: WrapperChain | None = None
 
+    @property
+    def draws_systems(self) -> bool:
+        """Whether it is `mcq_gym/Random-v1`, whose `scenario` is only the present one."""
+        return self.chain is not None and self.chain.setting("draws_systems") is True
+
     @classmethod
     def of(cls, env: object) -> "Target":
         if isinstance(env, Scenario | str | os.PathLike):

@@ -17,6 +17,7 @@ from mcq_gym.envs.masks import MaskInObservation
 from mcq_gym.errors import InputError, located, needing_training_extra, printable, shown
 from mcq_gym.files import read_bytes
 from mcq_gym.model.layout import Layout, Quantity
+from mcq_gym.model.skill_rows.columns import COLUMNS
 from mcq_gym.numeric import Flags, Floats, Singles
 from mcq_gym.policies.users.environments import WrapperChain
 from mcq_gym.policies.users.protocol import Observation
@@ -148,6 +149,8 @@ def statistics_files(folder: Path) -> list[Path]:
 
 def could_be_raw(observations: Singles, layout: Layout) -> bool:
     """Whether the environment can have given these rows: their counts must be whole."""
+    if layout.observe == "skills":  # a speed is shown against the fastest, so never above 0
+        return bool((observations[..., COLUMNS.index("speed")] <= 1e-6).all())
     within = np.clip(np.nan_to_num(observations), layout.lows, layout.highs)
     counts = np.concatenate([layout.columns(Quantity.QUEUE), layout.columns(Quantity.BUSY)])
     again = layout.encode(layout.decode(within))

@@ -19,6 +19,7 @@ from mcq_gym.agents.layers import Layers, LayersAgent, Sampling, Scaling, best_s
 from mcq_gym.engine.networks import MAX_WIDTH, Dense
 from mcq_gym.engine.simulation import Masks
 from mcq_gym.model.layout import Layout
+from mcq_gym.model.skill_rows.columns import COLUMNS
 from mcq_gym.numeric import Flags, Floats
 from mcq_gym.policies.users.agent import RunSetup, UsersAgent
 from mcq_gym.policies.users.functions import FunctionPolicy, reset_method
@@ -316,9 +317,22 @@ def plain_layers(network: nn.Module, scaling: Scaling) -> Layers | None:
     return Layers(tuple(dense), scaling, not hasattr(network, "predict") or takes_masks(network))
 
 
+def shared_layers(network: nn.Module) -> tuple[Dense, ...] | None:
+    """A copy of its layers, if they are plain and lead from a skill's row to one number."""
+    layers = plain_layers(network, Scaling(np.zeros(0), np.ones(0)))
+    if not layers or layers.dense[0].weight.shape[1] != len(COLUMNS):
+        return None
+    ends_in_softmax = any(type(part) in (nn.Softmax, nn.LogSoftmax) for part in network.modules())
+    if len(layers.dense[-1].bias) != 1 or ends_in_softmax:
+        return None
+    return tuple(Dense(weight.copy(), bias.copy(), last) for weight, bias, last in layers.dense)
+
+
 def network_agent(loop: UsersAgent, setup: RunSetup) -> Agent | None:
     """An agent that acts as `loop` should without calling torch, if the network is plain."""
     policy, layout = cast(ScoringPolicy | ModelPolicy, setup.policy), loop.layout
+    if layout.observe == "skills":
+        return None
     if loop.control != "dispatch" or policy.sampling or not policy.by_counts:
         return None
     present = partial(_present_layers, policy.network, setup.prepare, layout)

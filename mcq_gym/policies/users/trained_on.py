@@ -38,7 +38,8 @@ def _numbers(space: spaces.Space | None) -> tuple[spaces.Space | None, bool | st
 
 
 def _layouts(scenario: Scenario) -> list[Layout]:
-    return [Layout(scenario, *way) for way in itertools.product(("full", "servers"), VERSIONS)]
+    ways = [*itertools.product(("full", "servers"), VERSIONS), ("skills", VERSIONS[-1])]
+    return [Layout(scenario, *way) for way in ways]
 
 
 def _layout_with(space: spaces.Space | None, scenario: Scenario) -> Layout | None:
@@ -117,7 +118,9 @@ def check_raw(model: object, layout: Layout | None, doubts: list[str]) -> None:
     """
     last, original = _last(model, "_last_obs"), _last(model, "_last_original_obs")
     if layout and last is not None and not could_be_raw(last, layout):
-        if (last < layout.lows).any() or (original is not None and could_be_raw(original, layout)):
+        if (last < layout.space.low).any() or (
+            original is not None and could_be_raw(original, layout)
+        ):
             raise InputError(
                 "it was trained on normalised observations, and the statistics are missing. "
                 + _HOW_TO_NORMALISE
