@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcq_gym.agents.pickling import ReleaseCheck, blank_agent, refusal
+from mcq_gym.agents.rows import checked_rows
 from mcq_gym.engine.simulation import Simulation
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.layout import Layout, States
@@ -84,6 +85,7 @@ class Agent(ABC):
     compiled = False  # whether `drive` stays inside the engine
     batched = True  # in Python, whether many runs' choices take about as long as one
     runs_at_once = 128  # the most that are worth simulating together
+    suits_any_system = False  # whether `predict` takes the rows of other systems' skills too
     control = "dispatch"
     reads: Reads = "waits"  # the most that its choice depends on; chance counts as "waits"
 
@@ -159,11 +161,16 @@ class Agent(ABC):
                 f"an observation must be an array of numbers, got {shown(observation)}. Note that "
                 "`reset` returns (observation, info)."
             ) from None
-        rows = self._rows_of(given)
+        if self.observe == "skills":
+            masks = None if action_masks is None else as_array(action_masks)
+            rows, allowed = checked_rows(given, masks, self._layout, self.suits_any_system)
+        else:
+            rows = self._rows_of(given)
+            allowed = self._masks_of(rows, action_masks)
         if episode_start is not None:
             self._forget(np.flatnonzero(as_array(episode_start)))
-        actions = self._choose(rows, self._masks_of(rows, action_masks))
-        return actions[0] if given.ndim == 1 else actions, None
+        actions = self._choose(rows, allowed)
+        return actions[0] if given.ndim < rows.ndim else actions, None
 
     def _rows_of(self, given: Singles) -> Singles:
         """Observations as an environment gave them, as rows in this agent's own layout."""

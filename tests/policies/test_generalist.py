@@ -63,7 +63,7 @@ def test_one_agent_plays_every_system_of_a_batch():
         assert np.array_equal(actions, agent.predict(rows, action_masks=info["action_mask"])[0])
         rows, _, _, _, info = envs.step(actions)
         assert not info["masked"].any()
-    with pytest.raises(m.InputError, match="rows of 32 numbers"):
+    with pytest.raises(m.InputError, match="rows of 32 columns"):
         agent.predict(np.zeros(32))
     with pytest.raises(NotApplicable, match="cannot read the rows"):
         m.make_agent("gcmu", envs)
@@ -170,6 +170,7 @@ def test_a_users_shared_module_acts_as_torch_does_and_its_file_opens_elsewhere(c
     assert saved.cost > 0 and saved.costs == pytest.approx(own.costs)
 
 
+@pytest.mark.filterwarnings("ignore:.*were masked")
 def test_a_model_that_was_trained_on_one_systems_rows_is_scored_on_them():
     from stable_baselines3 import PPO
 
