@@ -19,7 +19,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
 from mcq_gym.agents.rules import rivals
 from mcq_gym.model.priorities import reserves_of
@@ -76,14 +75,20 @@ def _start(racer: Racer, events: float) -> _Candidate:
     scenario = racer.agents.scenario
     classes, speeds, cmu = scenario.skills.kind, scenario.skills.speed, cmu_values(scenario)
     if not scenario.preemption:
-        ranks = rankdata((cmu * scenario.typical_waits)[classes] * speeds) / len(speeds)
+        ranks = _ranks((cmu * scenario.typical_waits)[classes] * speeds)
         return _Candidate("fixed", ranks - _UNPLANNED * (solve(scenario).by_skill < 1e-6))
     starts = {}
     for values in (cmu, cmu * scenario.typical_waits, 1 / scenario.service_times):
-        worth = 2 * rankdata(values) / len(values) - 1
+        worth = 2 * _ranks(values) - 1
         start = _Candidate("fixed", np.concatenate([worth, np.zeros(len(worth))]))
         starts[start.rule(scenario)] = start
     return starts[racer.race(list(starts), events)[0].rule]
+
+
+def _ranks(values: Floats) -> Floats:
+    """From 1/n for the least to 1 for the greatest. Equal values share the mean of their ranks."""
+    below, reached = (np.searchsorted(np.sort(values), values, side) for side in ("left", "right"))
+    return np.asarray((below + reached + 1) / 2 / len(values))
 
 
 def evolved_rules(
