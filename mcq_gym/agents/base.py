@@ -154,6 +154,8 @@ class Agent(ABC):
             numbers, mask = sorted(observation, key=lambda key: "mask" in str(key))
             action_masks = observation[mask] if action_masks is None else action_masks
             observation = observation[numbers]
+        if (action := self._choose_one(observation, action_masks)) >= 0:
+            return np.intp(action), None  # type: ignore[return-value]
         try:
             given = as_array(observation).astype(np.float32, copy=False)
         except (TypeError, ValueError):
@@ -171,6 +173,10 @@ class Agent(ABC):
             self._forget(np.flatnonzero(as_array(episode_start)))
         actions = self._choose(rows, allowed)
         return actions[0] if given.ndim < rows.ndim else actions, None
+
+    def _choose_one(self, observation: object, mask: object) -> int:
+        """The action, if there is a quick way to it for these arguments, and otherwise −1."""
+        return -1
 
     def _rows_of(self, given: Singles) -> Singles:
         """Observations as an environment gave them, as rows in this agent's own layout."""

@@ -3,18 +3,24 @@
 import threading
 from collections.abc import Hashable
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mcq_gym.agents.base import Agent, Reads
 from mcq_gym.engine.simulation import Simulation
 from mcq_gym.engine.tables import Adjustments, CompiledRule
-from mcq_gym.model.layout import States
+from mcq_gym.model.layout import Layout, States
 from mcq_gym.model.scenario import MAX_WAITING, Scenario
 from mcq_gym.numeric import Flags, Floats, Indices, Singles
 
-_SCRATCH_IN_USE = threading.Lock()
+
+class _ScratchSpace(threading.local):
+    """A thread's own simulations to describe states in, by the version and size of observations."""
+
+    def __init__(self) -> None:
+        self.simulations: dict[tuple[int, int], Simulation] = {}
 
 
 class RuleAgent(Agent):
@@ -66,8 +72,31 @@ class RuleAgent(Agent):
         return RuleAgent(self.scenario, rule, self.reads, key=key, observe=self.observe)
 
     @cached_property
-    def _scratch(self) -> Simulation:
-        return Simulation(self.scenario)
+    def _scratch(self) -> _ScratchSpace:
+        return _ScratchSpace()
+
+    @cached_property
+    def _action_count(self) -> int:
+        return self._layout.actions
+
+    def _simulation_for(self, layout: Layout) -> Simulation:
+        made, key = self._scratch.simulations, (layout.version, layout.size)
+        if key not in made:
+            made[key] = Simulation(self.scenario, observe=layout.observe, version=layout.version)
+        return made[key]
+
+    def _choose_one(self, observation: object, mask: object) -> int:
+        layout = self._shown
+        if not _is_flat(observation) or not (mask is None or _is_flat(mask)):
+            return -1
+        simulation = self._scratch.simulations.get((layout.version, len(observation)))
+        if simulation is None:
+            if not (fitting := [w for w in (layout, layout.widened) if w.size == len(observation)]):
+                return -1
+            simulation = self._simulation_for(fitting[0])
+        if mask is not None and len(mask) != self._action_count:
+            return -1
+        return simulation.choose_one(self._rule, observation, mask)
 
     def _choose(self, observations: Singles, masks: Flags) -> Indices:
         return self._choose_in(self._layout.decode(observations), masks)
@@ -84,10 +113,8 @@ class RuleAgent(Agent):
             queue=np.minimum(states.queue, MAX_WAITING),
             busy=np.minimum(states.busy, scenario.pool_sizes.max(axis=0)[skills.pool]),
         )
-        with _SCRATCH_IN_USE:
-            chosen = self._scratch.choose(
-                self._rule, states, masks[:, : len(skills.kind)] & waiting
-            )
+        scratch = self._simulation_for(self._shown.widened)
+        chosen = scratch.choose(self._rule, states, masks[:, : len(skills.kind)] & waiting)
         chosen = np.minimum(chosen, masks.shape[1] - 1)
         return np.where(masks[np.arange(len(masks)), chosen], chosen, masks.argmax(axis=1))
 
@@ -96,3 +123,7 @@ class RuleAgent(Agent):
 
     def drive(self, simulation: Simulation, until: float) -> None:
         simulation.run(until, self._rule)
+
+
+def _is_flat(given: object) -> TypeGuard[NDArray]:
+    return type(given) is np.ndarray and given.ndim == 1 and given.dtype.kind in "fib"

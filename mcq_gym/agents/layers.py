@@ -1,7 +1,8 @@
 """A plain multilayer network, which runs inside the engine."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,24 +75,60 @@ def best_scored(scores: Scores, masks: Flags | None) -> Indices:
     return scores.argmax(axis=1)
 
 
-class LayersAgent(Agent):
-    """With `follows`, it takes the layers afresh from a model that may have trained further."""
+class ScoringAgent(Agent):
+    """A network inside the engine. It takes the highest score, or with `sampling` draws."""
 
     compiled = True
+    _rule: CompiledRule
+
+    def __init__(self, name: str, layout: Layout, sampling: Sampling | None) -> None:
+        super().__init__(name, layout.scenario, layout.observe, layout.version)
+        self.sampling = sampling
+        self._generator = sampling and np.random.default_rng(0)  # for `predict`
+        if not layout.sees_queues and not sampling:
+            self.reads = "servers"
+
+    def with_sampling(self, sampling: Sampling | None) -> Self:
+        other = copy.copy(self)
+        other.sampling, other._generator = sampling, np.random.default_rng(0)
+        other.reads = "waits" if sampling else self.reads
+        other._set_rule(self._greedy_rule)
+        return other
+
+    def _set_rule(self, rule: CompiledRule) -> None:
+        self._greedy_rule = rule
+        self._rule = rule.sampling(self.sampling.exploration) if self.sampling else rule
+
+    def _best(self, scores: Singles, masks: Flags | None) -> Indices:
+        if self.sampling and self._generator:
+            return best_scored(self.sampling.noisy(scores, [self._generator] * len(scores)), masks)
+        return best_scored(scores, masks)
+
+    def begin(self, simulation: Simulation, seeds: Seeds) -> None:
+        super().begin(simulation, seeds)
+        if self.sampling:
+            simulation.seed_sampling(seeds)
+
+    def drive(self, simulation: Simulation, until: float | Floats) -> None:
+        assert self.can_drive(simulation)
+        simulation.run(until, self._rule)
+
+
+class LayersAgent(ScoringAgent):
+    """With `follows`, it takes the layers afresh from a model that may have trained further."""
 
     def __init__(
         self,
         name: str,
         layout: Layout,
         layers: Layers,
+        sampling: Sampling | None = None,
         *,
         follows: Callable[[], Layers | None] | None = None,
     ) -> None:
-        super().__init__(name, layout.scenario, layout.observe, layout.version)
+        super().__init__(name, layout, sampling)
         self._layers, self._follows = layers, follows
-        self._rule = self._packed(layers)
-        if not layout.sees_queues:
-            self.reads = "servers"
+        self._pack(layers)
 
     @property
     def layers(self) -> Layers:
@@ -103,18 +140,14 @@ class LayersAgent(Agent):
     def __getstate__(self) -> dict[str, object]:
         return super().__getstate__() | {"_layers": self.layers, "_follows": None}
 
-    def _packed(self, layers: Layers) -> CompiledRule:
+    def _pack(self, layers: Layers) -> None:
         dense, scaling, masked = layers
-        return layers_rule(self._layout, dense, masked=masked, **scaling._asdict())
+        self._set_rule(layers_rule(self._layout, dense, masked=masked, **scaling._asdict()))
 
     def _choose(self, observations: Singles, masks: Flags) -> Indices:
         layers = self.layers
-        return best_scored(layers.scores(observations), masks if layers.masked else None)
+        return self._best(layers.scores(observations), masks if layers.masked else None)
 
     def begin(self, simulation: Simulation, seeds: Seeds) -> None:
-        self._rule = self._packed(self.layers)
+        self._pack(self.layers)
         super().begin(simulation, seeds)
-
-    def drive(self, simulation: Simulation, until: float) -> None:
-        assert simulation.layout == self._layout
-        simulation.run(until, self._rule)

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcq_gym.agents.base import Agent
-from mcq_gym.engine.simulation import Simulation
+from mcq_gym.agents.layers import Sampling, ScoringAgent
 from mcq_gym.engine.tables import network_rule
 from mcq_gym.model.layout import Layout, Quantity
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.numeric import Flags, Floats, Indices, Singles
+from mcq_gym.numeric import Flags, Indices, Singles
 
 
 class Network(NamedTuple):
@@ -53,16 +52,19 @@ def own_features(layout: Layout) -> Indices:
     return np.concatenate([layout.own_columns, layout.size + layout.own_columns], axis=1)
 
 
-class NetworkAgent(Agent):
-    compiled = True
-
-    def __init__(self, name: str, scenario: Scenario, observe: str, network: Network) -> None:
-        super().__init__(name, scenario, observe)
+class NetworkAgent(ScoringAgent):
+    def __init__(
+        self,
+        name: str,
+        scenario: Scenario,
+        observe: str,
+        network: Network,
+        sampling: Sampling | None = None,
+    ) -> None:
+        super().__init__(name, Layout(scenario, observe), sampling)
         self.network = network
-        self._rule = network_rule(self._layout, network)
-        if observe == "servers":
-            self.reads = "servers"
-        elif not self._weighs_waits():
+        self._set_rule(network_rule(self._layout, network))
+        if observe != "servers" and not sampling and not self._weighs_waits():
             self.reads = "counts"
 
     def _weighs_waits(self) -> bool:
@@ -72,9 +74,4 @@ class NetworkAgent(Agent):
         return bool(network.own_weight[own].any() or network.hidden_weight[:, waits].any())
 
     def _choose(self, observations: Singles, masks: Flags) -> Indices:
-        return self.network.choices(observations, masks, self._layout)
-
-    def drive(self, simulation: Simulation, until: float | Floats) -> None:
-        assert simulation.layout.observe == self.observe
-        assert simulation.layout.version == self.version
-        simulation.run(until, self._rule)
+        return self._best(self.network.scores(observations, self._layout), masks)

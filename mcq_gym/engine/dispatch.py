@@ -1,13 +1,16 @@
 """Choosing among the possible starts. None of them is for an urgent class."""
 
+import math
+
 from mcq_gym.engine import state
 from mcq_gym.engine.intrinsics import bits_of, i64, pick, u32, u64
 from mcq_gym.engine.jit import inlined, kernel
 from mcq_gym.engine.networks import score_actions, with_own_terms
 from mcq_gym.engine.observation import head_wait
+from mcq_gym.engine.sampling import gumbel, next_uniform
 from mcq_gym.engine.skill_rows import best_row
 from mcq_gym.engine.starts import busy_on, candidates, class_of, is_possible, pool_of
-from mcq_gym.engine.state import EFFORT_BITS, NO_ACTION, Rule, System, Table
+from mcq_gym.engine.state import EFFORT_BITS, NO_ACTION, Array, Rule, System, Table
 from mcq_gym.engine.variates import interpolate, uniform
 from mcq_gym.numeric import HUGE
 
@@ -184,6 +187,8 @@ def _look_up(s: System, rule: Rule) -> int:
 @inlined
 def _best_scored(s: System, rule: Rule) -> int:
     scores = s.features[score_actions(s, rule) :]
+    if rule.header.samples:
+        return _drawn(s, rule, scores)
     chosen, highest, blind = NO_ACTION, _LOWEST, rule.header.ignores_masks
     skills = candidates(s)
     for place in range(len(s.mask) if blind else len(skills) + s.setup.idling):
@@ -197,6 +202,26 @@ def _best_scored(s: System, rule: Rule) -> int:
         key = _sortable(float(score))
         better = allowed & ((chosen == NO_ACTION) | (key > highest))
         chosen, highest = pick(better, action, chosen), pick(better, key, highest)
+    return chosen
+
+
+@kernel
+def _drawn(s: System, rule: Rule, scores: Array[float]) -> int:
+    """The highest log-chance plus Gumbel noise, as in `agents.layers.Sampling`."""
+    count, best, share = len(s.mask), 0, rule.header.exploration
+    for action in range(count if rule.header.explores else 0):
+        best = pick(scores[action] > scores[best], action, best)
+    chosen, highest = NO_ACTION, 0.0
+    for action in range(count):
+        draw = next_uniform(s)
+        if rule.header.ignores_masks or _is_allowed(s, action):
+            if rule.header.explores:
+                value = math.log(share / count + (1 - share) * (action == best))
+            else:
+                value = float(with_own_terms(s, rule, action, scores[action]))
+            value += gumbel(draw)
+            if chosen == NO_ACTION or value > highest:
+                chosen, highest = action, value
     return chosen
 
 

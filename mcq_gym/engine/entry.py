@@ -142,6 +142,15 @@ def restart(system: Indices, copies: Indices, seeds: Seeds) -> None:
         _report(s)
 
 
+@inlined
+def offer_start(s: System, skill: int) -> None:
+    """In a state that a caller describes, list this start as possible."""
+    s.starts[s.clock.start_count] = skill
+    s.clock.start_count += 1
+    pool = s.pools[s.skill_specs[skill].pool]
+    pool.size = max(pool.size, u32(pool.busy + 1))  # the caller says that one is free
+
+
 @entry_point
 def choose_in_states(
     system: Indices,
@@ -169,10 +178,7 @@ def choose_in_states(
             count_busy(s, u32(skill), busy[row, skill] - s.skills[skill].busy)
         for skill in range(len(s.skills)):
             if allowed[row, skill]:
-                s.starts[s.clock.start_count] = skill
-                s.clock.start_count += 1
-                pool = s.pools[s.skill_specs[skill].pool]
-                pool.size = max(pool.size, u32(pool.busy + 1))  # the caller says that one is free
+                offer_start(s, skill)
         chosen[row] = choose(s, rule)
         if chosen[row] == state.NO_ACTION:
             return row

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcq_gym.engine import calendar, state, ties, waits
+from mcq_gym.engine import calendar, sampling, state, ties, waits
 from mcq_gym.engine.networks import scratch_length
 from mcq_gym.engine.starts import WORD
 from mcq_gym.engine.state import System
@@ -74,6 +74,7 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
         "observation": layout.shape,
         "mask": (layout.actions,),
         "features": (scratch_length(layout),),
+        "noise_stream": (sampling.WORDS,),
         "journal": (journal_length and journal_length + kept,),
         "wait_counts": (count, bins),
     }

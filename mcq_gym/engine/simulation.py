@@ -1,12 +1,13 @@
 """A batch of independent copies of a system. This is the engine's face: its arrays stay inside."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcq_gym.engine import entry, futures, memory, state
+from mcq_gym.engine import entry, futures, memory, prediction, sampling, state
 from mcq_gym.engine.actions import shares_of
 from mcq_gym.engine.entry import ensure_compiled as ensure_compiled
 from mcq_gym.engine.memory import TooManyWaiting as TooManyWaiting
@@ -147,6 +148,10 @@ class Simulation:
         for row in rows if self._journals else ():
             self._journals[row] = []
         entry.restart(self._system.addresses, rows, keys)
+
+    def seed_sampling(self, seeds: Seeds) -> None:
+        """Seed each copy's draws of a network's actions."""
+        self._system["noise_stream"][:] = np.array(list(map(sampling.stream_of, seeds)), np.uint64)
 
     def set_reward(self, baseline: float, scale: float, credits: Credits | None = None) -> None:
         """From the next reset, reward = (baseline · elapsed + credits − cost) / scale."""
@@ -359,6 +364,18 @@ class Simulation:
             if done == len(chosen):
                 return chosen
             rule.cover(int(period[done]), busy[done], queue[done])
+
+    def choose_one(self, rule: CompiledRule, observation: Singles, mask: Masks | None) -> int:
+        """`choose` for one observation of this layout, or −1 if that must be asked after all."""
+        self._observation[0] = observation
+        if mask is not None:
+            self._mask.view(bool)[0] = mask
+        return self._choose_one(self._system.addresses, rule.bundle.addresses, mask is not None)
+
+    @cached_property
+    def _choose_one(self) -> Callable[[Indices, Indices, bool], int]:
+        prediction.ensure_compiled()
+        return prediction.choose_for_observation
 
 
 def _rows(copies: Copies) -> Indices | list[int] | slice:

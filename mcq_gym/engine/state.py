@@ -256,6 +256,7 @@ class System:
     observation: Own[Array[Single]]
     mask: Own[Array[Byte]]
     features: Own[Array[Single]]  # a network's scratch space
+    noise_stream: Own[Array[Bits]]  # for drawing a network's actions: see `sampling`
     journal: Own[Array[JournalEntry]]
     on_time: Own[Array[int]]  # by class
     wait_counts: Own[Array[int]]  # [class, bin]
@@ -318,7 +319,10 @@ class RuleHeader:
     counts_all_free: bool  # whether any option has a margin or an ease
     diverts: bool  # whether any option does
     ignores_masks: bool
+    samples: bool  # whether a network's action is drawn
+    explores: bool  # whether that is its best, or with the chance `exploration` any at all
     clip: Single
+    exploration: float
 
 
 class Table:

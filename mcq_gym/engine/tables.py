@@ -203,6 +203,14 @@ class CompiledRule:
         weights = np.where(leads, np.inf, claims["weight"] * changes.weights)
         return other.interrupting(weights, np.where(leads, len(options) + leads, claims["level"]))
 
+    def sampling(self, exploration: float | None) -> "CompiledRule":
+        """This network with its actions drawn, as `agents.layers.Sampling` describes."""
+        header, other = self.bundle["header"].copy(), copy.copy(self)
+        header["samples"], header["explores"] = True, exploration is not None
+        header["exploration"] = exploration or 0
+        other.bundle = self.bundle.replaced(header=header)
+        return other
+
     def cover(self, period: int, busy: Indices, queue: Indices) -> None:
         """Grow the tables to include this state, with `busy` by skill."""
         raise NotImplementedError

@@ -6,6 +6,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,7 +20,7 @@ from mcq_gym.model.costs import HoldingCost, PiecewiseLinearCost, PowerCost
 from mcq_gym.model.distributions import FAMILIES, Distribution, reciprocal
 from mcq_gym.model.fields import checked_rates
 from mcq_gym.model.pools import MAX_POOLS, Pool
-from mcq_gym.model.scenario import MAX_CLASSES, CustomerClass, Scenario
+from mcq_gym.model.scenario import MAX_CLASSES, CustomerClass, Scenario, bare_system
 
 FORMAT = 3
 MAX_FILE_BYTES = 16 * 2**20  # room for samples of a million values
@@ -56,12 +57,24 @@ Part = TypeVar("Part")
 
 
 def list_scenarios() -> list[str]:
-    """The names of the built-in scenarios."""
+    """The names of the built-in scenarios.
+
+    Example:
+        >>> import mcq_gym
+        >>> "emergency-department" in mcq_gym.list_scenarios()
+        True
+    """
     return list(BUILT_IN)
 
 
 def load_scenario(source: Scenario | PathLike) -> Scenario:
-    """The scenario with this built-in name, or in this TOML file. A `Scenario` passes through."""
+    """The scenario with this built-in name, or in this TOML file. A `Scenario` passes through.
+
+    Example:
+        >>> import mcq_gym
+        >>> mcq_gym.load_scenario("mixed").class_names
+        ('a', 'b', 'c')
+    """
     if isinstance(source, Scenario):
         return source
     if not isinstance(source, str | os.PathLike):
@@ -85,11 +98,42 @@ def _built_in(name: str) -> Scenario:
         plain = _built_in(PREEMPTIVE[name])
         description = f"{plain.description}, where a call may be interrupted"
         return dataclasses.replace(plain, name=name, description=description, preemption=True)
-    return from_toml((SCENARIO_FILES / f"{name}.toml").read_text(encoding="utf-8"), name)
+    return dataclasses.replace(_parsed_built_in(name))  # a copy, whose arrays are the caller's own
+
+
+def _built_in_text(name: str) -> str:
+    return (SCENARIO_FILES / f"{PREEMPTIVE.get(name, name)}.toml").read_text(encoding="utf-8")
+
+
+@cache
+def _parsed_built_in(name: str) -> Scenario:
+    return from_toml(_built_in_text(name), name)
+
+
+def built_in_name(scenario: Scenario) -> str | None:
+    """The built-in scenario that is the same system, whatever this one is called.
+
+    Its namesake is tried first, and a file is parsed only if it has the classes' names.
+    """
+    system = bare_system(scenario)
+    for name in sorted(BUILT_IN, key=lambda name: name != scenario.name):
+        text = _built_in_text(name)
+        may_be = all(f'"{each}"' in text for each in scenario.class_names)
+        if may_be and bare_system(_built_in(name)) == system:
+            return name
+    return None
 
 
 def save_scenario(scenario: Scenario, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write `scenario` as a TOML file that `load_scenario` reads back equal."""
+    """Write `scenario` as a TOML file that `load_scenario` reads back equal.
+
+    Example:
+        >>> import mcq_gym
+        >>> larger = mcq_gym.load_scenario("mixed").scaled(2)
+        >>> mcq_gym.save_scenario(larger, "larger.toml")
+        >>> mcq_gym.load_scenario("larger.toml") == larger
+        True
+    """
     write_text(path, to_toml(scenario), overwrite=overwrite)
 
 

@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Protocol, TypedDict, Unpack
@@ -18,7 +19,7 @@ from mcq_gym.agents import rules
 from mcq_gym.agents.base import Agent, NotApplicable
 from mcq_gym.agents.compiled import RuleAgent
 from mcq_gym.agents.index import index
-from mcq_gym.agents.layers import Layers, LayersAgent
+from mcq_gym.agents.layers import Layers, LayersAgent, Sampling, ScoringAgent
 from mcq_gym.agents.network import NetworkAgent
 from mcq_gym.agents.rules import BUILDERS, NAMED_RULES
 from mcq_gym.agents.shared import SharedNetwork
@@ -28,7 +29,7 @@ from mcq_gym.files import PathLike
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.model.scenario_file import list_scenarios, load_scenario
+from mcq_gym.model.scenario_file import built_in_name
 from mcq_gym.policies.generalist import generalist
 from mcq_gym.policies.policy_file import (
     POLICY_NAME,
@@ -265,12 +266,28 @@ def _from_path(text: str, target: Target, options: dict[str, object]) -> Agent:
         options = {option: _typed_value(value) for option, value in pairs} | options
     model = None if Path(path, POLICY_NAME).is_file() else model_file(Path(path))
     if model is None:
-        _check_options(options, ["transfer"])
+        _check_options(options, ["transfer", "deterministic"])
         transfer = bool(options.get("transfer"))
-        return _from_file(path, target.scenario, transfer=transfer, settings=target.settings)
+        agent = _from_file(path, target.scenario, transfer=transfer, settings=target.settings)
+        return _drawing_or_not(agent, options.get("deterministic"))
     _check_options(options, OPTIONS)
     with located(f"{printable(model)}: "):
         return users_agent(text, load_model(model, target.scenario), target, options)
+
+
+def _drawing_or_not(agent: Agent, deterministic: object) -> Agent:
+    """A stored policy acts as it was saved, unless the user says otherwise."""
+    if deterministic is None:
+        return agent
+    if not isinstance(deterministic, bool | np.bool_):
+        raise InputError(f"deterministic must be True or False, got {shown(deterministic)}.")
+    if isinstance(agent, ScoringAgent):
+        return agent.with_sampling(None if deterministic else agent.sampling or Sampling())
+    if not deterministic:
+        raise InputError(
+            "deterministic=False needs a network with a score for each action, and this is none."
+        )
+    return agent
 
 
 def _typed_value(text: str) -> object:
@@ -293,24 +310,23 @@ def _from_file(
             return network.agent("learned", scenario, settings or {})
         check_fits(header, network, scenario, transfer=transfer)
         if isinstance(network, Layers):
-            return LayersAgent("learned", Layout(scenario, header.observe, header.version), network)
+            layout = Layout(scenario, header.observe, header.version)
+            return LayersAgent("learned", layout, network, header.sampling)
         if network is not None:
-            return NetworkAgent("learned", scenario, header.observe, network)
+            return NetworkAgent("learned", scenario, header.observe, network, header.sampling)
         if not (agent := _rule(str(header.rule), scenario, {})):
             raise unknown("rule", header.rule, NAMED_RULES)
         agent.paper = False
         return agent
 
 
-def _shipped(scenario: Scenario, suffix: str) -> Agent:
-    for name in list_scenarios():
-        path = SHIPPED / f"{name}{suffix}.npz"
-        if path.is_file() and same_system(load_scenario(name), scenario):
-            with resources.as_file(path) as on_disk:
-                return _from_file(on_disk, scenario)
-    kind = "that sees only servers " if suffix else ""
+def _shipped(suffix: str, scenario: Scenario, deterministic: bool | None = None) -> Agent:
+    if (name := built_in_name(scenario)) and (path := SHIPPED / f"{name}{suffix}.npz").is_file():
+        with resources.as_file(path) as on_disk:  # the scenario is known to be its own
+            return _drawing_or_not(_from_file(on_disk, scenario, transfer=True), deterministic)
+    which = "that sees only servers " if suffix else ""
     raise NotApplicable(
-        f"no learned policy {kind}is shipped for {shown(scenario.name)}. Make one with "
+        f"no learned policy {which}is shipped for {shown(scenario.name)}. Make one with "
         "`mcq-gym train`, and give its folder as the policy."
     )
 
@@ -319,8 +335,8 @@ _OTHER_BUILDERS: dict[str, Callable[..., Agent]] = {
     "tuned": tuned,
     "generalist": generalist,
     "optimal": rules.optimal,
-    "learned": lambda scenario: _shipped(scenario, ""),
-    "learned-servers": lambda scenario: _shipped(scenario, ".servers"),
+    "learned": partial(_shipped, ""),
+    "learned-servers": partial(_shipped, ".servers"),
     "index": index,
 }
 

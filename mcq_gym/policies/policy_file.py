@@ -1,7 +1,7 @@
 """Trained policies on disk: a NumPy `.npz` of weights and a JSON header, with no pickle.
 
 Format 1 holds a `Network` or a rule. Format 2 adds `Layers`, and the version of the observations.
-Format 3 adds a `SharedNetwork`. A file has the lowest format that can hold it.
+Format 3 adds `Sampling` and a `SharedNetwork`. A file has the lowest format that can hold it.
 """
 
 import io
@@ -10,14 +10,14 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from importlib import resources
 from pathlib import Path
 
 import numpy as np
 
 from mcq_gym.agents.base import Agent, NotApplicable
-from mcq_gym.agents.layers import Layers, LayersAgent, Scaling
+from mcq_gym.agents.layers import Layers, LayersAgent, Sampling, Scaling
 from mcq_gym.agents.network import Network, NetworkAgent, own_features
 from mcq_gym.agents.shared import SharedDispatch, SharedNetwork, SharedPriorities
 from mcq_gym.engine.networks import ACTIVATIONS, MAX_HIDDEN, Dense
@@ -47,6 +47,7 @@ class PolicyHeader:
         rule: Where no network did as well as a rule, that rule, which then is the policy.
         training: The seed, the steps and the versions, for the reader alone.
         version: That of the environments whose observations it reads.
+        sampling: How its actions are drawn, if they are.
     """
 
     scenario: str | None
@@ -56,6 +57,7 @@ class PolicyHeader:
     rule: str | None = None
     training: dict[str, object] = field(default_factory=dict)
     version: int = 0
+    sampling: Sampling | None = None
 
 
 FOR_ANY_SCENARIO = PolicyHeader(scenario=None, classes=[], observe="skills", version=1)
@@ -90,18 +92,25 @@ def save_policy(agent: Agent, path: PathLike, *, overwrite: bool = False) -> Non
     """Write an agent's network as a policy file, which has no pickle and runs without torch.
 
     Args:
-        agent: From `make_agent`, with a network that runs inside the engine.
+        agent: From `make_agent`, with a network that runs inside the engine. One that draws its
+            actions is saved as such.
+
+    Example:
+        >>> import mcq_gym
+        >>> mcq_gym.save_policy(mcq_gym.make_agent("learned", "mixed"), "mine.npz")
+        >>> mcq_gym.make_agent("mine.npz", "mixed").compiled
+        True
     """
     if isinstance(agent, SharedDispatch | SharedPriorities):
         return write_policy(path, FOR_ANY_SCENARIO, agent.network, overwrite=overwrite)
     if not isinstance(agent, LayersAgent | NetworkAgent):
         raise InputError(
             f"{shown(agent)} cannot be saved. save_policy takes make_agent(model, env) of a "
-            "deterministic network of Linear, ReLU and Tanh layers, with no wrappers but a "
-            "normaliser."
+            "network of Linear, ReLU and Tanh layers, with no wrappers but a normaliser."
         )
     scenario, classes = toml_if_possible(agent.scenario), list(agent.scenario.class_names)
     header = PolicyHeader(scenario, classes, agent.observe, version=agent.version)
+    header = replace(header, sampling=agent.sampling)
     network = agent.layers if isinstance(agent, LayersAgent) else agent.network
     write_policy(path, header, network, overwrite=overwrite)
 
@@ -129,6 +138,9 @@ def write_policy(
         weights = {} if network is None else network._asdict()
         fields["format"] = 1
         del fields["version"]
+    del fields["sampling"]
+    if header.sampling:
+        fields |= {"format": 3, "sampling": header.sampling._asdict()}
     arrays = {name: np.asarray(array, np.float32) for name, array in weights.items()}
     text = np.frombuffer(json.dumps(fields).encode(), np.uint8)
     # Given a name, NumPy would add ".npz" to it.
@@ -180,6 +192,9 @@ def _parse(raw: io.BytesIO) -> tuple[PolicyHeader, Stored]:
                 "Upgrade mcq-gym."
             )
         shape, shared = fields.pop("layers", None), fields.pop("shared", None)
+        if (drawn := fields.get("sampling")) is not None:
+            fields["sampling"] = sampling = Sampling(**drawn)
+            _check_range(0 <= (sampling.exploration or 0) <= 1)
         header = PolicyHeader(**fields)
         if shared is not None:
             return header, _read_shared(arrays, **shared)
@@ -234,17 +249,8 @@ def check_fits(
     header: PolicyHeader, network: Network | Layers | None, scenario: Scenario, *, transfer: bool
 ) -> None:
     """Refuse a policy made for another scenario, or with `transfer` only for other spaces."""
-    with located("its scenario is damaged: "):
-        trained_on = None if header.scenario is None else from_toml(str(header.scenario))
-    same = header.classes == list(scenario.class_names)
-    if not transfer and not (same and (trained_on is None or same_system(trained_on, scenario))):
-        name = shown(trained_on.name) if trained_on else "a scenario"
-        place = first_difference(trained_on, scenario) if trained_on else "its classes"
-        raise NotApplicable(
-            f"it was trained on {name}, which differs from this scenario, {shown(scenario.name)}, "
-            f"in {place}. Train on this one, or try it anyway in Python with "
-            "make_agent(..., transfer=True)."
-        )
+    if not transfer:
+        _check_trained_on(header, scenario)
     if network is None:
         return
     layout = Layout(scenario, header.observe, header.version)
@@ -252,6 +258,20 @@ def check_fits(
         raise NotApplicable(
             f"its weights do not fit the {layout.actions} actions and {layout.size} observed "
             f"numbers of {shown(scenario.name)}."
+        )
+
+
+def _check_trained_on(header: PolicyHeader, scenario: Scenario) -> None:
+    with located("its scenario is damaged: "):
+        trained_on = None if header.scenario is None else from_toml(str(header.scenario))
+    same = header.classes == list(scenario.class_names)
+    if not (same and (trained_on is None or same_system(trained_on, scenario))):
+        name = shown(trained_on.name) if trained_on else "a scenario"
+        place = first_difference(trained_on, scenario) if trained_on else "its classes"
+        raise NotApplicable(
+            f"it was trained on {name}, which differs from this scenario, {shown(scenario.name)}, "
+            f"in {place}. Train on this one, or try it anyway in Python with "
+            "make_agent(..., transfer=True)."
         )
 
 

@@ -384,7 +384,7 @@ def test_a_saved_network_scores_the_same_without_torch(tmp_path):
     with pytest.raises(InputError, match="already exists"):
         save_policy(agent, path)
     with pytest.raises(InputError, match="cannot be saved"):
-        save_policy(make_agent(model, DESK, deterministic=False), tmp_path / "other.npz")
+        save_policy(make_agent(lambda _: 0, environment()), tmp_path / "other.npz")
 
 
 def test_a_file_of_format_2_is_the_network_that_its_arrays_spell():

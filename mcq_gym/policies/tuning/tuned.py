@@ -1,14 +1,13 @@
 """The agents of `tuned` and of the policy strings that it gives."""
 
 import json
-from functools import cache
 
 from mcq_gym.agents.compiled import RuleAgent
 from mcq_gym.errors import InputError, shown
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.model.scenario_file import load_scenario
-from mcq_gym.policies.policy_file import SHIPPED, same_system
+from mcq_gym.model.scenario_file import built_in_name
+from mcq_gym.policies.policy_file import SHIPPED
 from mcq_gym.policies.tuning.bases import AgentCache
 from mcq_gym.policies.tuning.options import AdjustedRule
 from mcq_gym.policies.tuning.search import EVENTS, tune
@@ -39,18 +38,12 @@ def tuned(
 
 def shipped_tuned(scenario: Scenario, observe: str = "full") -> RuleAgent | None:
     """`tuned`, if it needs no search."""
-    specs = next((specs for own, specs in _all_shipped() if same_system(own, scenario)), {})
+    specs = json.loads(SHIPPED_RULES.read_text(encoding="utf-8")).get(built_in_name(scenario), {})
     if observe not in specs:
         return None
     agent = from_spec(scenario, specs[observe])
     agent.name = "tuned"
     return agent
-
-
-@cache
-def _all_shipped() -> list[tuple[Scenario, dict[str, str]]]:
-    stored = json.loads(SHIPPED_RULES.read_text(encoding="utf-8"))
-    return [(load_scenario(name), specs) for name, specs in stored.items()]
 
 
 def from_spec(scenario: Scenario, spec: str) -> RuleAgent:

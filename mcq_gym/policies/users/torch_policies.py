@@ -333,11 +333,11 @@ def network_agent(loop: UsersAgent, setup: RunSetup) -> Agent | None:
     policy, layout = cast(ScoringPolicy | ModelPolicy, setup.policy), loop.layout
     if layout.observe == "skills":
         return None
-    if loop.control != "dispatch" or policy.sampling or not policy.by_counts:
+    if loop.control != "dispatch" or not (policy.sampling or policy.by_counts):
         return None
     present = partial(_present_layers, policy.network, setup.prepare, layout)
     layers = present()
-    return layers and LayersAgent(loop.name, layout, layers, follows=present)
+    return layers and LayersAgent(loop.name, layout, layers, policy.sampling, follows=present)
 
 
 def _present_layers(network: nn.Module, prepare: Preparation, layout: Layout) -> Layers | None:
