@@ -15,12 +15,20 @@ if TYPE_CHECKING:
     from mcq_gym.agents.base import PolicyWarning as PolicyWarning
     from mcq_gym.comparison.benchmark import benchmark as benchmark
     from mcq_gym.comparison.records import records as records
+    from mcq_gym.comparison.results import Benchmark as Benchmark
+    from mcq_gym.comparison.suite.results import SuiteScores as SuiteScores
     from mcq_gym.comparison.suite.scoring import score_suite as score_suite
     from mcq_gym.comparison.suite.tasks import SUITE as SUITE
     from mcq_gym.envs.factory import make_sb3_vec_env as make_sb3_vec_env
     from mcq_gym.errors import InputError as InputError
     from mcq_gym.fitting.fit import fit as fit
+    from mcq_gym.fitting.result import Fit as Fit
+    from mcq_gym.learning.progress import TrainingResult as TrainingResult
     from mcq_gym.learning.train import train as train
+    from mcq_gym.measurement.cautions import ScoreWarning as ScoreWarning
+    from mcq_gym.measurement.drift import DriftWarning as DriftWarning
+    from mcq_gym.measurement.findings import ClassResult as ClassResult
+    from mcq_gym.measurement.findings import PolicyResult as PolicyResult
     from mcq_gym.model.costs import PiecewiseLinearCost as PiecewiseLinearCost
     from mcq_gym.model.costs import PowerCost as PowerCost
     from mcq_gym.model.distributions import Deterministic as Deterministic
@@ -45,10 +53,15 @@ if TYPE_CHECKING:
     from mcq_gym.policies.policy_file import save_policy as save_policy
     from mcq_gym.policies.rollouts import rollout_costs as rollout_costs
     from mcq_gym.reporting.policy_map import policy_map as policy_map
+    from mcq_gym.staffing.result import Staffing as Staffing
     from mcq_gym.staffing.staff import staff as staff
+    from mcq_gym.theory.exact.optimum import ExactOptimum as ExactOptimum
     from mcq_gym.theory.exact.optimum import solve_exact as solve_exact
+    from mcq_gym.theory.fluid.optimum import FluidOptimum as FluidOptimum
     from mcq_gym.theory.fluid.optimum import solve as solve
+    from mcq_gym.theory.fluid.path import FluidPath as FluidPath
     from mcq_gym.theory.fluid.path import fluid_path as fluid_path
+    from mcq_gym.theory.knapsacks.solvers import Knapsack as Knapsack
     from mcq_gym.theory.knapsacks.solvers import fractional_knapsack as fractional_knapsack
     from mcq_gym.theory.knapsacks.solvers import (
         fractional_zero_one_knapsack as fractional_zero_one_knapsack,
@@ -68,6 +81,14 @@ _PUBLIC = {
     "comparison.suite.scoring": "score_suite",
     "comparison.suite.tasks": "SUITE",
     "fitting.fit": "fit",
+    "comparison.results": "Benchmark",
+    "comparison.suite.results": "SuiteScores",
+    "measurement.findings": "ClassResult PolicyResult",
+    "measurement.cautions": "ScoreWarning",
+    "measurement.drift": "DriftWarning",
+    "fitting.result": "Fit",
+    "learning.progress": "TrainingResult",
+    "staffing.result": "Staffing",
     "learning.train": "train",
     "model.costs": "PiecewiseLinearCost PowerCost",
     "model.distributions": "Deterministic Empirical Erlang Exponential Gamma Hyperexponential "
@@ -78,11 +99,11 @@ _PUBLIC = {
     "model.scenario_file": "list_scenarios load_scenario save_scenario",
     "reporting.policy_map": "policy_map",
     "staffing.staff": "staff",
-    "theory.exact.optimum": "solve_exact",
-    "theory.fluid.path": "fluid_path",
-    "theory.knapsacks.solvers": "fractional_knapsack fractional_zero_one_knapsack "
+    "theory.exact.optimum": "ExactOptimum solve_exact",
+    "theory.fluid.path": "FluidPath fluid_path",
+    "theory.knapsacks.solvers": "Knapsack fractional_knapsack fractional_zero_one_knapsack "
     "zero_one_knapsack",
-    "theory.fluid.optimum": "solve",
+    "theory.fluid.optimum": "FluidOptimum solve",
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 __all__ = sorted(_HOMES)

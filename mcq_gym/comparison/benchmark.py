@@ -64,6 +64,14 @@ def benchmark(
         jobs: How many cores to use. By default, all.
         executor: Does the work in place of joblib, whose `parallel_config` is otherwise obeyed.
         progress: Whether long work shows a bar in a terminal.
+
+    Example:
+        >>> import mcq_gym
+        >>> result = mcq_gym.benchmark("small", ["fcfs", "optimal"], runs=4, horizon=2000)
+        >>> result.best.name
+        'optimal'
+        >>> result.difference("optimal", "fcfs").mean < 0
+        True
     """
     env, scenario = lineup.environment_and_scenario(scenario)
     if target_wait is not None:

@@ -42,6 +42,12 @@ def records(
         policy: Anything that `make_agent` takes.
         horizon: When the run ends. By default, as in `benchmark`.
         seed, run: The customers are those of `benchmark`'s run of this number, counted from 0.
+
+    Example:
+        >>> import mcq_gym
+        >>> log = mcq_gym.records("small", "gcmu", horizon=100)
+        >>> list(log.columns)
+        ['class', 'arrival', 'wait', 'outcome', 'service', 'pool']
     """
     import pandas
 

@@ -30,6 +30,12 @@ def make_sb3_vec_env(
         seed: Copy i gets `seed + i` at the first reset.
         settings: `threads`, `stagger`, and the other arguments of `QueueEnv`. An id says its
             version. Anything else needs `version=1` to be a `-v1`.
+
+    Example:
+        >>> import mcq_gym
+        >>> envs = mcq_gym.make_sb3_vec_env("mcq_gym/Mixed-v1", 4, seed=0)
+        >>> envs.reset().shape
+        (4, 9)
     """
     from mcq_gym.envs.sb3 import BatchVecEnv
 

@@ -40,6 +40,12 @@ def train(
         jobs: How many cores to use. By default, all. It never changes the result.
         progress: Whether to report each checkpoint on standard error.
         executor: Runs the tuning, the search and the validation, as it does for `benchmark`.
+
+    Example:
+        >>> import mcq_gym
+        >>> result = mcq_gym.train("small", "run", steps=1000, progress=False)
+        >>> mcq_gym.make_agent("run", "small").compiled
+        True
     """
     budget = DEFAULT_STEPS if steps is None else steps
     plan = TrainingPlan(load_scenario(scenario), seed, budget, observe, from_scratch)

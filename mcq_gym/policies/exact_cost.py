@@ -26,6 +26,11 @@ def exact_cost(scenario: Scenario | PathLike, policy: AnyPolicy, **options: obje
 
     Raises:
         InputError: If the policy reads waits, or the scenario is not Markovian or is too large.
+
+    Example:
+        >>> import mcq_gym
+        >>> mcq_gym.exact_cost("small", "gcmu") > mcq_gym.solve_exact("small").cost
+        True
     """
     scenario = load_scenario(scenario)
     agent = make_agent(policy, scenario, **options)  # type: ignore[arg-type]

@@ -46,6 +46,11 @@ def policy_map(
     Args:
         policies: Anything that `make_agent` takes, as a list or by label.
         classes: The two whose queues are the axes. By default, the two that are longest.
+
+    Example:
+        >>> import mcq_gym
+        >>> figure = mcq_gym.policy_map("small", ["gcmu", "optimal"])
+        >>> figure.savefig("map.png")
     """
     scenario = load_scenario(scenario)
     layout, agents = Layout(scenario), _agents(policies, scenario)

@@ -87,6 +87,12 @@ def solve(scenario: Scenario | PathLike) -> FluidOptimum:
     Urgent classes get their loads first, in listed order, and then those that never abandon. With
     pools, x_k servers work on skill k, at most n_j in pool j, and b_i = Σ s_k x_k. Of several
     optima, the one returned uses the fewest servers.
+
+    Example:
+        >>> import mcq_gym
+        >>> optimum = mcq_gym.solve("emergency-department")
+        >>> round(float(optimum.busy.sum())) == mcq_gym.load_scenario("emergency-department").servers
+        True
     """
     return _solve(load_scenario(scenario))
 

@@ -89,6 +89,12 @@ def fluid_path(
 
     Raises:
         InputError: If the scenario has several pools, a speed other than 1, or preemption.
+
+    Example:
+        >>> import mcq_gym
+        >>> path = mcq_gym.fluid_path("mixed", "gcmuh", horizon=2)
+        >>> float(path.time[-1]), path.queue.shape[1]
+        (2.0, 3)
     """
     scenario = load_scenario(scenario)
     if scenario.has_skills:

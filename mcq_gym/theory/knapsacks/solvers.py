@@ -39,7 +39,13 @@ class Knapsack:
 def fractional_knapsack(
     values: Iterable[float], weights: Iterable[float], capacity: float
 ) -> Knapsack:
-    """Pack any share of each item, for that share of its value. Ties go to the earlier item."""
+    """Pack any share of each item, for that share of its value. Ties go to the earlier item.
+
+    Example:
+        >>> import mcq_gym
+        >>> mcq_gym.fractional_knapsack(values=[6, 4], weights=[3, 4], capacity=5).value
+        8.0
+    """
     worth, sizes, capacity = _checked(values, weights, capacity)
     whole = _whole_values(worth, sizes, functions=False)
     with np.errstate(all="ignore"):
@@ -51,7 +57,13 @@ def fractional_knapsack(
 def zero_one_knapsack(
     values: Iterable[float], weights: Iterable[float], capacity: float
 ) -> Knapsack:
-    """Pack each item whole or not at all. Whole-number weights take O(KW) for K items."""
+    """Pack each item whole or not at all. Whole-number weights take O(KW) for K items.
+
+    Example:
+        >>> import mcq_gym
+        >>> mcq_gym.zero_one_knapsack(values=[6, 4], weights=[3, 4], capacity=5).value
+        6.0
+    """
     worth, sizes, capacity = _checked(values, weights, capacity)
     return _pack(worth, _whole_values(worth, sizes, functions=False), sizes, capacity, False)
 
@@ -64,6 +76,12 @@ def fractional_zero_one_knapsack(
     Each value is a nondecreasing function V_k of the weight packed, with V_k(0) = 0, or a number
     for an item worth that much whole and a part in proportion. Whole-number weights and capacity
     take O(K²W).
+
+    Example:
+        >>> import mcq_gym
+        >>> values = [lambda packed: packed**2, 4]
+        >>> mcq_gym.fractional_zero_one_knapsack(values, weights=[3, 4], capacity=5).value
+        11.0
     """
     worth, sizes, capacity = _checked(values, weights, capacity)
     return _pack(worth, _whole_values(worth, sizes, functions=True), sizes, capacity, True)
