@@ -73,7 +73,7 @@ class Agent(ABC):
         description: For a tuned rule, what it does, in a sentence.
         spec: For a tuned rule, a policy string that gives it again without tuning.
         observations: For a user's own policy, what it is shown.
-        warnings: For a user's own policy, reasons to doubt that it is scored as they meant.
+        warnings: Reasons to doubt that it is the policy which the user meant.
     """
 
     aliases: tuple[str, ...] = ()

@@ -10,7 +10,7 @@ from mcq_gym.ids import environment_id
 _OTHER_POLICIES = {
     "priority:A,B,C": "Your own fixed order of the classes.",
     "hybrid:A,B": "These classes first, and the rest by gcmuh.",
-    "tuned": "The best simple rule that simulation finds, in words and as a policy string.",
+    "tuned": "The cheapest rule that a search finds, in words and as a policy string.",
     "rule:NAME,OPTION=V": "Such a string: a rule with weights, thresholds or reserves.",
     "optimal": "The exact optimum of a small Markovian scenario.",
     "generalist": "One shipped network that runs on any scenario, with no search.",

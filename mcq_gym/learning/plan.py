@@ -8,7 +8,7 @@ from mcq_gym.measurement.settling import unseen_classes
 from mcq_gym.measurement.windows import Window, event_rate
 from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario
-from mcq_gym.policies.tuning.budget import EVENTS, events_to_rank
+from mcq_gym.policies.tuning.search import EVENTS, budget_warning
 from mcq_gym.policies.tuning.tuned import shipped_tuned
 
 DEFAULT_STEPS = 3_000_000
@@ -115,7 +115,7 @@ class TrainingPlan:
         """Whether the budget can rank the plain rules, and pays for runs that can be believed."""
         scenario, window = self.scenario, self.confirmation
         searched = not shipped_tuned(scenario, self.observe)
-        if searched and (self.tuning_events or EVENTS) < events_to_rank(scenario):
+        if searched and budget_warning(scenario, self.tuning_events or EVENTS):
             return False
         fair = Window.of_about(1, scenario).horizon / (1 if scenario.cycle else 4)
         return window.horizon >= fair and not unseen_classes(scenario, window, self.validation_runs)

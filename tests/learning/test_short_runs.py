@@ -54,7 +54,10 @@ def test_a_budget_too_small_to_rank_the_plain_rules_claims_nothing(tmp_path, mon
 
 def test_tuned_says_when_it_is_only_a_plain_rule():
     with pytest.warns(DriftWarning, match="too small to rank .* one short run of each"):
-        assert ":" not in m.make_agent("tuned", FIVE_THOUSAND, events=1e6).spec
+        agent = m.make_agent("tuned", FIVE_THOUSAND, events=1e6)
+    assert ":" not in agent.spec
+    result = m.benchmark(FIVE_THOUSAND, [agent, "priority"], runs=1, horizon=30)
+    assert result.warnings[0].startswith("tuned: a budget of 1e+06 events is too small")
 
 
 def test_train_refuses_preemption_and_names_the_recipe(tmp_path):

@@ -1,6 +1,5 @@
 """The search for `tuned`, on small budgets, and the rules that the full budget shipped."""
 
-import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +17,7 @@ from mcq_gym.measurement.workers import Workers
 from mcq_gym.policies.tuning import race
 from mcq_gym.policies.tuning.options import AdjustedRule
 from mcq_gym.policies.tuning.search import tune
-from mcq_gym.policies.tuning.tuned import SHIPPED_RULES, shipped_tuned
+from mcq_gym.policies.tuning.tuned import shipped_tuned
 
 OTHERS = Path(__file__).parents[2] / "baselines" / "leaderboard" / "scenarios"
 
@@ -50,7 +49,7 @@ def simulated(monkeypatch):
     return record
 
 
-@pytest.mark.parametrize("name", json.loads(SHIPPED_RULES.read_bytes()))
+@pytest.mark.parametrize("name", m.list_scenarios())
 def test_a_built_in_scenario_needs_no_search(name, simulated):
     agent = m.make_agent("tuned", replace(m.load_scenario(name), name="a copy"))
     assert agent.name == "tuned" and not agent.paper and not simulated["seeds"]

@@ -15,7 +15,6 @@ never timed, so that the answer depends only on the scenario, the seed and the n
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -24,7 +23,6 @@ import numpy as np
 
 from mcq_gym.agents import rules
 from mcq_gym.errors import number, one_of, whole_number
-from mcq_gym.measurement.drift import DriftWarning
 from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
@@ -96,7 +94,7 @@ def tune(
 ) -> AdjustedRule:
     """The cheapest rule that about this many simulated events find.
 
-    If they are too few to rank the plain rules, it warns, and gives a plain rule.
+    If they are too few to rank the plain rules, it gives one of those: see `budget_warning`.
 
     Args:
         observe: With "servers", only rules that such an observation is enough for.
@@ -104,7 +102,7 @@ def tune(
     """
     one_of("observe", observe, ("full", "servers"))
     seed, events = whole_number("seed", seed), number("events", events, above=0)
-    if not (rules.rules_can_differ(scenario) or (scenario.idling and rules.rivals(scenario))):
+    if not _has_choices(scenario):
         return AdjustedRule("priority")
     agents, budget = AgentCache(scenario), SearchBudget.of(events, scenario)
     allowed = _is_the_papers if paper else partial(_can_run, observe, agents)
@@ -112,7 +110,7 @@ def tune(
         racer = Racer(agents, budget.run(), seed, watched)
         plain = list(filter(allowed, plain_rules(agents)))
         if events < events_to_rank(scenario):
-            return _without_a_search(plain, racer, events)
+            return _without_a_search(plain, racer)
         return _RuleSearch(racer, budget, allowed, seed).best(plain)
 
 
@@ -125,23 +123,30 @@ def _can_run(observe: str, agents: AgentCache, rule: AdjustedRule) -> bool:
     return observe == "full" or agents.agent(rule).observe == "servers"
 
 
-def _without_a_search(plain: Sequence[AdjustedRule], racer: Racer, events: float) -> AdjustedRule:
+def _has_choices(scenario: Scenario) -> bool:
+    return rules.rules_can_differ(scenario) or bool(scenario.idling and rules.rivals(scenario))
+
+
+def budget_warning(scenario: Scenario, events: float) -> str | None:
+    """What to tell a user whose budget is too small for a search."""
+    if not _has_choices(scenario) or events >= (needed := events_to_rank(scenario)):
+        return None
+    ground = "one short run of each" if needed <= _ALWAYS_AFFORDABLE else "the fluid model"
+    return (
+        f"a budget of {events:.3g} events is too small to rank even the plain rules on this "
+        f"system, which takes {needed:.2g}. So this is a plain rule, chosen by {ground}."
+    )
+
+
+def _without_a_search(plain: Sequence[AdjustedRule], racer: Racer) -> AdjustedRule:
     """A plain rule: by one run of each if that is quick, or else by the fluid model."""
     scenario = racer.agents.scenario
     needed, racer.window = events_to_rank(scenario), shortest_fair_run(scenario)
     if needed <= _ALWAYS_AFFORDABLE:
-        rule, ground = racer.race(plain, needed)[0].rule, "one short run of each"
-    else:
-        optimum = solve(scenario)
-        order_will_do = optimum.best_order_cost <= _NEAR_FLUID_OPTIMUM * optimum.cost
-        rule, ground = AdjustedRule("priority" if order_will_do else "target"), "the fluid model"
-    warnings.warn(
-        f"A budget of {events:.3g} events is too small to rank even the plain rules on this "
-        f"system, which takes {needed:.2g}. So tuned is just {rule.base}, chosen by {ground}.",
-        DriftWarning,
-        stacklevel=3,
-    )
-    return rule
+        return racer.race(plain, needed)[0].rule
+    optimum = solve(scenario)
+    order_will_do = optimum.best_order_cost <= _NEAR_FLUID_OPTIMUM * optimum.cost
+    return AdjustedRule("priority" if order_will_do else "target")
 
 
 class _RuleSearch:

@@ -1,16 +1,18 @@
 """The agents of `tuned` and of the policy strings that it gives."""
 
 import json
+import warnings
 
 from mcq_gym.agents.compiled import RuleAgent
 from mcq_gym.errors import InputError, shown
+from mcq_gym.measurement.drift import DriftWarning
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import built_in_name
 from mcq_gym.policies.policy_file import SHIPPED
 from mcq_gym.policies.tuning.bases import AgentCache
 from mcq_gym.policies.tuning.options import AdjustedRule
-from mcq_gym.policies.tuning.search import EVENTS, tune
+from mcq_gym.policies.tuning.search import EVENTS, budget_warning, tune
 from mcq_gym.policies.tuning.spec import parse_spec, spec_of
 from mcq_gym.policies.tuning.wording import describe
 
@@ -33,7 +35,11 @@ def tuned(
     budget = EVENTS if events is None else events
     workers = workers or Workers(progress=True)
     rule = tune(scenario, observe=observe, seed=seed, events=budget, workers=workers)
-    return agent_of(rule, scenario)
+    agent = agent_of(rule, scenario)
+    if warning := budget_warning(scenario, budget):
+        agent.warnings = (warning,)
+        warnings.warn(f"tuned: {warning}", DriftWarning, stacklevel=2)
+    return agent
 
 
 def shipped_tuned(scenario: Scenario, observe: str = "full") -> RuleAgent | None:
