@@ -16,7 +16,7 @@ _IN_WORDS = {
     "gcmuh-wait": "greatest saving, by wait",
     "hybrid": "some first, then greatest saving",
     "target": "planned shares of servers",
-    "priority": "set order",
+    "priority": "an order for each period",
     "random": "at random",
     "tuned": "rule tuned for this system",
     "rule": "adjusted rule",
@@ -33,6 +33,7 @@ def with_names_in_words(
 
     def worded(policy: PolicyResult) -> PolicyResult:
         words = _IN_WORDS.get(policy.name.partition(":")[0])
+        words = "fixed order" if words and policy._is_one_order else words
         is_ours = policy.spec == policy.name or (policy.name == "tuned" and policy.spec)
         return replace(policy, name=f"{words} ({policy.name})") if words and is_ours else policy
 

@@ -107,16 +107,16 @@ def _through_the_day(result: Findings, advice: Advice, by_period: ByPeriod) -> s
 def _changes(result: Findings, advice: Advice, first_come: PolicyResult) -> str:
     if advice.policy is first_come or advice.policy.failure:
         return ""
-    verb = "changes" if advice.is_better else "would change"
+    what = "the recommended rule changes" if advice.is_better else "the best other rule would change"
     parts = [
-        f"<h2>What {markup.name(advice.policy.name)} {verb}, by class</h2>",
+        f"<h2>What {what}, by class</h2>",
         rule_words(advice.policy.description)
         if advice.policy.description and not advice.rule
         else "",
         paragraph(
-            f"Both it and {FIRST_COME} met the very same customers. Each change has its 95% "
-            "interval, and one whose bar crosses zero may be chance. Waits include those of "
-            "customers who left.",
+            f"The tables call it {advice.policy.name}. Both it and {FIRST_COME} met the very same "
+            "customers. Each change has its 95% interval, and one whose bar crosses zero may be "
+            "chance. Waits include those of customers who left.",
             "faint",
         ),
     ]
@@ -167,7 +167,7 @@ def _change_by_class(
 def _pools(result: Findings, policy: PolicyResult) -> str:
     if not (own := tables.pool_tables(result, policy)) or policy.failure:
         return ""
-    return f"<h2>Busy servers under {markup.name(policy.name)}</h2>\n{pair(*map(table, own))}"
+    return f"<h2>Busy servers: {markup.name(policy.name)}</h2>\n{pair(*map(table, own))}"
 
 
 def _ranking(result: Findings, first_come: PolicyResult | None) -> str:

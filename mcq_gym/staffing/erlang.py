@@ -41,7 +41,8 @@ class ErlangQueue(NamedTuple):
         target = float(np.average(np.nan_to_num(targets), weights=timed)) if timed.any() else 0.0
         short = max(target, service / 4)
         leaving = [
-            (1 - c.patience.survival(short)) / max(c.patience.limited_mean(short), short * 1e-6)
+            (1 - float(c.patience.survival(short)))
+            / max(float(c.patience.limited_mean(short)), short * 1e-6)
             if c.patience
             else 0.0
             for c in scenario.classes

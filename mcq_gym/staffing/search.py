@@ -36,14 +36,14 @@ class StaffingSearch:
     """Staffings are by period and pool. A period without arrivals keeps the scenario's servers."""
 
     def __init__(self, scenario: Scenario, given: Indices) -> None:
-        self._scenario, self._arriving = scenario, scenario.arrival_rates.any(axis=1)
+        self._scenario, self._arriving = scenario, scenario.arrival_rates.sum(axis=1) > 0
         on_duty = _pools_on_duty(scenario, given)
         self._free = on_duty & self._arriving[:, None]
         self._least = np.where(self._arriving[:, None], on_duty, given).astype(np.intp)
         loads = _pool_loads(scenario, np.maximum(given, 1) * on_duty)
         self._shares = (loads + np.sqrt(loads) + 1e-9) * self._free
         # Customers from a busier period may still be there, and any pool might take them all.
-        slowest = (scenario.loads[:, scenario.skills.kind] / scenario.skills.speed).sum(axis=1)
+        slowest = (scenario.loads[:, scenario.skills.class_index] / scenario.skills.speed).sum(axis=1)
         self._most = 3 * most_servers(float(slowest.max())) + self._least.sum(axis=1)
 
     def spread(self, totals: Indices) -> Indices:
@@ -160,7 +160,7 @@ def _pools_on_duty(scenario: Scenario, given: Indices) -> Flags:
     """By period and pool: those that the scenario staffs, and the fastest for a class left out."""
     on_duty, skills = given > 0, scenario.skills
     for i in range(len(scenario.classes)):
-        own = skills.kind == i
+        own = skills.class_index == i
         unserved = (scenario.arrival_rates[:, i] > 0) & ~on_duty[:, skills.pool[own]].any(axis=1)
         on_duty[unserved, skills.pool[own][skills.speed[own].argmax()]] = True
     return on_duty
@@ -170,5 +170,5 @@ def _pool_loads(scenario: Scenario, sizes: Indices) -> Floats:
     """By period and pool, if each class is shared out by the capacity of its pools."""
     skills = scenario.skills
     capacity = sizes[:, skills.pool] * skills.speed / np.bincount(skills.pool)[skills.pool]
-    shares = capacity / np.maximum(skills.by_class(capacity)[:, skills.kind], 1e-300)
-    return skills.by_pool(scenario.loads[:, skills.kind] * shares / skills.speed)
+    shares = capacity / np.maximum(skills.by_class(capacity)[:, skills.class_index], 1e-300)
+    return skills.by_pool(scenario.loads[:, skills.class_index] * shares / skills.speed)

@@ -71,7 +71,7 @@ class Trials:
     def slack_of(self, counts: PeriodCounts | None, servers: Indices, margin: float) -> Floats:
         """By period. An exact formula settles a case that is too close for the simulation."""
         if counts is None:
-            return -1.0 * self.scenario.arrival_rates.any(axis=1)
+            return np.where(self.scenario.arrival_rates.any(axis=1), -1.0, 0.0)
         if self.exact and self.goal.slack(counts, _AGREES) < 0 <= self.goal.slack(counts, -_AGREES):
             return np.array([self.exact.slack(self.goal, int(servers.sum()))])
         return self.goal.slack(counts, margin)

@@ -123,8 +123,9 @@ def tables(plan: Plan) -> list[Table]:
 
 def notes(plan: Plan) -> list[str]:
     scenario, goal = plan.scenario, plan.goal
+    rule = (plan.policy_description or "").partition("\n")[0]
     said = [
-        f"The policy is {plan.policy}. {plan.policy_description or ''}".strip(),
+        f"The policy is {plan.policy}. {rule}".strip(),
         f"The figures come from {figure(plan.customers, digits=1)} new simulated customers, each "
         'counted when they arrived, and ± is a 95% interval in points. "now" is the scenario\'s '
         "own staffing.",
