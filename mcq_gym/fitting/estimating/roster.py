@@ -4,8 +4,9 @@ import csv
 import datetime
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,73 +84,90 @@ class Roster:
         return [keys.index(key_of(name)) for name in pool_names]
 
 
+class _Entry(NamedTuple):
+    start: str
+    counts: list[object]
+    end: str | None = None
+
+
 def read_roster(given: GivenRoster) -> Roster:
-    """Each entry holds from its time until the next, and the last until the first comes round."""
+    """An entry holds from its time until the next. Entries with an end are shifts, and add up."""
     with located("--roster: "):
-        pools, rows = _entries(given)
-        changes: dict[int, list[int]] = {}
-        weekly = {moment[0].isalpha() for moment, _ in rows}
-        if len(weekly) != 1:
+        pools, entries = _entries(given)
+        if len(weekly := {entry.start[0].isalpha() for entry in entries}) != 1:
             raise InputError("give a weekday with every time, or with none.")
-        for moment, counts in rows:
-            with located(f"at {moment}: "):
+        cycle = _DAY * (7 if weekly.pop() else 1)
+        shifts, changes = np.zeros((cycle, max(len(pools), 1))), dict[int, list[int]]()
+        for start, counts, end in entries:
+            with located(f"at {start}: "):
                 servers = [whole_number("servers", n, at_most=MAX_SERVERS) for n in counts]
-                if changes.setdefault(_minute(moment), servers) != servers:
+                if end:
+                    length = (_minute(end) - _minute(start)) % _DAY or _DAY
+                    shifts[(_minute(start) + np.arange(length)) % cycle] += servers
+                elif changes.setdefault(_minute(start), servers) != servers:
                     raise InputError("two entries differ. Give one for each time.")
+    if not changes:
+        return Roster(shifts, pools)
     times = sorted(changes)
-    minutes = np.arange(_DAY * (7 if weekly.pop() else 1))
-    in_force = np.searchsorted(times, minutes, "right") - 1
+    in_force = np.searchsorted(times, np.arange(cycle), "right") - 1  # the last comes round
     return Roster(np.array([changes[time] for time in times], float)[in_force], pools)
 
 
-_Entries = tuple[list[str], list[tuple[str, list[object]]]]
-
-
-def _entries(given: GivenRoster) -> _Entries:
-    """The pools' names, and each entry's time and counts."""
+def _entries(given: GivenRoster) -> tuple[list[str], list[_Entry]]:
+    """The pools' names, and the entries."""
     if isinstance(given, str | os.PathLike):
         if "=" not in str(given) or os.path.exists(given):
             with located(f"{printable(given)}: "):
                 return _file_entries(decode_with_note(read_bytes(given, _MAX_BYTES))[0])
         pairs = (entry.partition("=") for entry in str(given).split(",") if entry.strip())
-        return [], [(_moment(time), [_count(servers)]) for time, _, servers in pairs]
+        return [], [_Entry(_moment(time), [_count(servers)]) for time, _, servers in pairs]
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"give a file, or times and servers such as {_EXAMPLE}.")
     values: list[object] = list(given.values())
     pools = list(dict.fromkeys(p for own in values if isinstance(own, Mapping) for p in own))
     counts = ([v.get(p, 0) for p in pools] if isinstance(v, Mapping) else [v] for v in values)
-    rows = list(zip(map(_moment, given), counts, strict=True))
-    if any(len(own) != max(len(pools), 1) for _, own in rows):
+    entries = list(map(_Entry, map(_moment, given), counts))
+    if any(len(entry.counts) != max(len(pools), 1) for entry in entries):
         raise InputError("name the pools at every time, or at none.")
-    return list(map(str, pools)), rows
+    return list(map(str, pools)), entries
 
 
-def _file_entries(text: str) -> _Entries:
-    """A column of times, perhaps after one of weekdays, and then the servers of each pool."""
-    mark = max("\t;,", key=text.count)
-    header: list[str] = []
-    entries: list[tuple[str, list[object]]] = []
+def _file_entries(text: str) -> tuple[list[str], list[_Entry]]:
+    """Columns are known by what they hold: one or two of times, weekdays, and counts."""
     try:
-        rows = [[c.strip() for c in row] for row in csv.reader(text.splitlines(), delimiter=mark)]
+        rows = list(csv.reader(text.splitlines(), delimiter=max("\t;,", key=text.count)))
     except csv.Error as error:
         raise InputError(f"not a CSV file: {error}.") from None
+    width = max(map(len, rows), default=0)
+    rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in rows]
+    timed = [row for row in rows if any(map(_TIME.search, row))]
+
+    def holding(test: Callable[[str], object]) -> list[int]:
+        return [at for at in range(width) if sum(bool(test(r[at])) for r in timed) * 2 > len(timed)]
+
+    times, counts = holding(_TIME.search), holding(lambda cell: isinstance(_count(cell), float))
+    days = holding(lambda cell: cell[:3].title() in WEEKDAYS and not _TIME.search(cell))[:1]
+    if not (times and counts):
+        raise InputError('it needs a column of times and one of servers, as in "08:00,3".')
+    for at in range(times[0]):  # it may say on which day a row holds
+        if at not in (*days, *counts) and len(found := {row[at] for row in timed}) > 1:
+            raise InputError(
+                f"the column with {shown(max(found))} is not understood. Write weekdays as Mon to "
+                "Sun, or delete it."
+            )
+    entries, header = list[_Entry](), list[str]()
     for line, row in enumerate(rows, 1):
-        while row and not row[-1]:
-            row.pop()
-        width = next((at + 1 for at, cell in enumerate(row[:2]) if _TIME.search(cell)), 0)
-        if not row or not (entries or (width and row[width:])):
-            header = row or header
-            continue
-        with located(f"line {line:,}: "):
-            entries.append((_moment(" ".join(row[: width or 1])), [*map(_count, row[width:])]))
-            if len(row[width:]) != len(entries[0][1]):
-                raise InputError("each row needs a time, and as many counts as the first row.")
-    if not entries:
-        raise InputError('no row has a time and its servers, such as "08:00,3".')
-    pools = len(entries[0][1])
-    if pools > max(len(header) - 1, 1):
+        if not entries and not _TIME.search(row[times[0]]):
+            named = [row[at] for at in counts]
+            header = header or (named if all(named) else [])
+        elif any(row) and key_of(row[0]) != "total":
+            with located(f"line {line:,}: "):
+                start = _moment(" ".join(row[at] for at in (*days, times[0])))
+                end = _moment(row[times[1]].replace("24:00", "0:00")) if times[1:] else None
+            entries.append(_Entry(start, [_count(row[at]) for at in counts], end))
+    if len(counts) > 1 and not header:
         raise InputError("with several columns of servers, a header must name their pools.")
-    return header[-pools:] if pools > 1 else [], entries
+    return header if len(counts) > 1 else [], entries
 
 
 def _count(text: str) -> object:
