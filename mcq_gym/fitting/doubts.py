@@ -9,6 +9,7 @@ from mcq_gym.fitting.estimating.delay import crowding_on_arrival
 from mcq_gym.fitting.estimating.trial import Waiting
 from mcq_gym.fitting.reading.log import Log, unreadable_rows
 from mcq_gym.fitting.result import ClassFit, ServersFrom, overall
+from mcq_gym.numeric import Floats
 from mcq_gym.reporting.text import figure, percent
 
 _FAR = 2  # times, either way
@@ -19,6 +20,7 @@ _MANY_UNREADABLE = 0.1
 _FEW_CUSTOMERS = 500  # so few can be twice off by chance
 _LARGE_CLASS = 200
 _FEWEST_WAITS, _SLIGHT_QUEUE = 50, 0.1  # how many, and what share, must have waited to judge by
+_IN_STEP = 0.9  # a correlation that no rule of priority gives
 _UNRELATED = 0.15  # a correlation, where queues give about 0.5 and unrelated columns 0
 
 
@@ -48,6 +50,11 @@ def doubts_about(
             "every wait is zero, so the log does not show how many servers there were. Check that "
             "the wait was recorded (--wait-column)."
         )
+    elif _correlation(log.wait[log.service > 0], log.service[log.service > 0]) > _IN_STEP:
+        sentences.append(
+            "each customer's wait goes in step with their own service, so it is not a queue's. "
+            "Check its column (--wait-column)."
+        )
     elif _ignores_crowding(queue):
         sentences.append(
             "the waits have nothing to do with how many customers were there, so they are not a "
@@ -68,13 +75,20 @@ def doubts_about(
     return None, [note] if off else []
 
 
+def _correlation(first: Floats, second: Floats) -> float:
+    """0 if they are too few to tell, or either never varies."""
+    if len(first) < _FEWEST_WAITS or not (first.std() and second.std()):
+        return 0.0
+    return float(np.corrcoef(first, second)[0, 1])
+
+
 def _ignores_crowding(log: Log) -> bool:
     """Calibration can match any mean wait, but in a queue those who find a crowd wait longer."""
     waits, crowding = log.wait[log.service > 0], crowding_on_arrival(log)
     long = waits > np.median(waits)
     if long.sum() < max(_FEWEST_WAITS, _SLIGHT_QUEUE * len(long)) or not crowding.std():
         return False
-    return bool(np.corrcoef(long, crowding)[0, 1] < _UNRELATED)
+    return _correlation(long.astype(float), crowding) < _UNRELATED
 
 
 def _is_far(first: float, second: float, slight: float) -> bool:

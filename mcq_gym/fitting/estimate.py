@@ -29,6 +29,7 @@ from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import rounded
 from mcq_gym.reporting.text import figure
 
+_HARDLY_ANY = 0.05
 _USUAL_TARGET = 20  # seconds, as in most call centres
 _LONGEST_CALL = 1_800  # seconds; where the mean service is longer, that target means little
 
@@ -107,8 +108,9 @@ def _staffed(
     if options.roster:
         on_duty = options.roster.by_period(system.schedule, system.log, notes)
         return system.with_servers(on_duty.astype(np.intp)), "roster"
-    if not system.log.wait.any():
-        notes.append("Nobody waited, so there may be more servers than were ever busy at once.")
+    if (share := (system.log.wait > 0).mean()) < _HARDLY_ANY:
+        who = "Hardly anyone queued" if share else "Nobody waited"
+        notes.append(f"{who}, so there may be more servers than were ever busy at once.")
     system = system.with_room_for_the_load(notes)
     staff, counted = calibrated_servers(system), system.schedule.servers.round()
     if (staff == counted).all():

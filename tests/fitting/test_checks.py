@@ -45,6 +45,10 @@ NO_WAIT = {
     "a start that copies the arrival": log(
         "created,started,ended", ([c.arrival, c.arrival, c.end] for c in CALLS)
     ),
+    "a stay that is the talk and the wrap-up": log(
+        "time,talk,wrap,total time",
+        ([c.arrival, c.service, c.wait % 60, c.service + c.wait % 60] for c in SERVED),
+    ),
     "a running sum for each agent": log("time,talk,total time", sums_by_agent()),
 }
 
@@ -64,6 +68,36 @@ def test_a_column_that_is_no_wait_is_not_suggested(saved):
         mcq_gym.fit(path)
     assert refusal.value.flags == ()
     assert "not a queue's" in mcq_gym.fit(path, columns={"wait": "amount"}).warning
+
+
+def test_a_price_is_not_suggested_as_the_wait(saved):
+    rows = ([c.arrival, c.service, round(c.service * 0.011, 2)] for c in SERVED)
+    with pytest.raises(InputError, match="in step with their own service") as refusal:
+        mcq_gym.fit(saved(log("time,talk,cost", rows)))
+    assert refusal.value.flags == ()
+
+
+def test_a_running_sum_of_waits_is_refused(saved):
+    totals = itertools.accumulate(c.wait for c in CALLS)
+    rows = ([c.arrival, total, c.service] for c, total in zip(CALLS, totals, strict=True))
+    with pytest.raises(InputError, match="running sum"):
+        mcq_gym.fit(saved(log("time,total wait,talk", rows)))
+
+
+def test_work_after_the_call_is_found_under_any_name(saved):
+    rows = ([c.arrival, c.wait, c.service - c.service // 3, c.service // 3] for c in CALLS)
+    path = saved(log("time,wait (s),talk (s),Nacharbeit", rows))
+    with pytest.raises(InputError, match="work after the call") as refusal:
+        mcq_gym.fit(path)
+    assert refusal.value.flags == (("wrap-up-column", "Nacharbeit"),)
+    result = mcq_gym.fit(path, columns={"wrap-up": "Nacharbeit"})
+    assert figures(result.to_dict()) == pytest.approx(TRUTH)
+
+
+def test_work_after_the_call_is_no_part_of_the_wait(saved):
+    rows = ([c.arrival, c.service - c.service // 3, c.service // 3, c.end] for c in CALLS)
+    result = mcq_gym.fit(saved(log("time,talk (s),wrap (s),end", rows)))
+    assert figures(result.to_dict()) == pytest.approx(TRUTH)
 
 
 def rung_together():
@@ -92,9 +126,10 @@ def test_rows_that_overlap_are_not_added_up(rows, saved):
     )
 
 
-def test_rows_that_overlap_with_no_id_are_warned_of(saved):
-    path = saved(log("time,wait (s),talk (s),status", (row[1:] for row in mirrored())))
-    assert "repeat another's times" in mcq_gym.fit(path).warning
+@pytest.mark.parametrize("rows", [rung_together, mirrored])
+def test_rows_that_overlap_with_no_id_are_warned_of(rows, saved):
+    path = saved(log("time,wait (s),talk (s),status", (row[1:] for row in rows())))
+    assert "legs of one call" in mcq_gym.fit(path).warning
 
 
 def test_calls_that_never_queue_are_warned_of_in_any_language(saved):

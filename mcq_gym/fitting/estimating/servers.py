@@ -13,6 +13,7 @@ SlotOf = Callable[[Floats], Indices]
 
 _UNATTENDED = 0.9  # of the time with a queue: with nobody in service for so long, nobody was there
 _STEADY = 0.9  # of the evidence must show its slot's usual number for the servers to be known
+_ENOUGH = 60  # changes during a queue, for a count that varies to say much
 _UNSURE = 1e-6  # keeps an estimate from passing for a whole number
 
 
@@ -87,9 +88,11 @@ class ServerCounts:
 def _mean_count(
     slot: Indices, busy: Indices, weights: Floats, peak: Floats
 ) -> tuple[Floats, Flags]:
-    """By slot, the weighted mean of `busy` or else `peak`, and whether it is the mean."""
+    """By slot, the weighted mean of `busy` or else `peak`, and whether enough bears it out."""
     weight = np.bincount(slot, weights, len(peak))
     mean = np.divide(np.bincount(slot, weights * busy, len(peak)), weight, peak, where=weight > 0)
     nearest = mean.round().astype(float)
     known = weights @ (busy == nearest[slot]) >= _STEADY * weights.sum()
-    return nearest if known else mean + _UNSURE, weight > 0
+    if known:
+        return nearest, weight > 0
+    return mean + _UNSURE, np.bincount(slot, weights > 0, len(peak)) >= _ENOUGH

@@ -46,6 +46,6 @@ def read_or_ask(
         if doubt is None:
             raise OpenQuestion(place + "\nAlso, ".join(questions), answers)
         tried = shell_command([word for name, value in answers for word in (f"--{name}", value)])
-        questions[-1] += f"\nThe likeliest reading was tried ({tried}), and is no use: {doubt}"
+        questions[-1] += f"\nThe likeliest reading was tried ({tried}), and failed: {doubt}"
         break
     raise OpenQuestion(place + "\nAlso, ".join(questions))

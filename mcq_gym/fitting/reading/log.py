@@ -6,20 +6,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mcq_gym.errors import InputError, shown
+from mcq_gym.errors import InputError
 from mcq_gym.fitting.reading.asterisk import as_calls, event_column
 from mcq_gym.fitting.reading.cells import Column
 from mcq_gym.fitting.reading.choices import ESTIMATE, NONE, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import hints_at, rank
-from mcq_gym.fitting.reading.durations import recording_step
+from mcq_gym.fitting.reading.doubtful_rows import on_bypassing, on_missed_legs, on_repeats
 from mcq_gym.fitting.reading.filters import filtered_places, rows_wanted
 from mcq_gym.fitting.reading.labels import largest_first, read_names
 from mcq_gym.fitting.reading.layout import LogLayouts
 from mcq_gym.fitting.reading.legs import Legs, check_rows_apart, with_queue_legs
+from mcq_gym.fitting.reading.membership import check_all_queued
+from mcq_gym.fitting.reading.other_work import check_unused_lengths
 from mcq_gym.fitting.reading.outcomes import Labels, Verdict, decide, read_labels
 from mcq_gym.fitting.reading.proposal import missing_columns
 from mcq_gym.fitting.reading.roles import check_names, label_columns, read_timing, unmet_needs
-from mcq_gym.fitting.reading.strangers import check_all_queued, never_queue
 from mcq_gym.fitting.reading.table import LogTable
 from mcq_gym.fitting.reading.timing import Timing, Visits
 from mcq_gym.fitting.reading.zones import local_times
@@ -29,7 +30,6 @@ from mcq_gym.model.scenario import MAX_CLASSES
 from mcq_gym.numeric import Flags, Floats, Indices
 
 _SINGLE_CLASS = "customers"
-_CHANCE_REPEATS = 0.02  # the share of rows that coarse times may make alike
 _LEAVERS_DROPPED = 0.1  # the share that may go for want of a wait, which lowers the share who left
 _FEWEST_LEAVERS = 5  # whose waits, if all are zero, were evidently not recorded
 _FAULTS = (
@@ -137,6 +137,9 @@ def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None
     if needs and not (legs and (visits.until_start > 0).any() and (visits.service > 0).any()):
         raise missing_columns(table, columns, needs, choices, timing.why_no_wait)
     check_all_queued(categories, visits.shows_service)
+    if not (legs or events or "wrap-up" in columns or "wrap-up" in choices.columns):
+        times = visits.arrival, visits.until_start, visits.service
+        notes += check_unused_lengths(table, wanted, columns, times, timing.unit_of("service"))
 
     # A footer or a row of totals must not sway how the outcomes are read.
     timed, outcome = np.isfinite(visits.arrival), np.full(len(class_index), Verdict.UNKNOWN)
@@ -192,8 +195,7 @@ def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None
         dropped={reason: count for reason, count in dropped.items() if count},
         notes=notes,
     )
-    doubts = _on_repeats(log) + _on_strangers(log, categories, rows)
-    return replace(log, notes=notes + doubts, doubts=doubts)
+    return _with_doubts(log, [column.only(rows) for column in categories])
 
 
 def _names_in(column: Column | None, default: list[str], rows: int) -> tuple[list[str], Indices]:
@@ -301,35 +303,17 @@ def _on_times(timing: Timing) -> list[str]:
     return notes
 
 
-def _on_repeats(log: Log) -> list[str]:
-    """Two services that are equally long and end together are likely one, recorded twice."""
-    served = log.only(log.service > 0)
-    step = recording_step(served.service) * log.clock_scale
-    end = served.arrival + (served.wait + served.service) * log.clock_scale
-    order = np.lexsort((end, served.service))
-    equal, gaps = np.diff(served.service[order]) == 0, np.diff(end[order])
-    near = 2.5 * min(step, 1) if log.has_clock else 0
-    # As many again would end a little further apart by chance.
-    by_chance = (equal & (gaps > near) & (gaps <= 2 * near + step)).sum()
-    repeats = int((equal & (gaps <= near)).sum())
-    if repeats <= _CHANCE_REPEATS * len(log.wait) + 2 * by_chance:
-        return []
-    return [
-        f"{repeats:,} rows repeat another's times, and count as customers, which inflates the "
-        "rates and the servers. If they are legs of one call, name the column that they share "
-        "with --id-column. If the export holds rows twice, remove them."
-    ]
-
-
-def _on_strangers(log: Log, columns: list[Column], rows: Indices) -> list[str]:
-    times = log.arrival, np.nan_to_num(log.wait) * log.clock_scale
-    return [
-        f"Rows with {shown(column.texts[code])} in column {column} do not wait even when others "
-        "are queueing, so they may not belong to this queue. See --drop and --pool-column."
-        for column in columns
-        if not log.pool_names and column.name != log.columns.get("class")
-        for code in never_queue(column.codes[rows].astype(np.intp), *times, ~log.abandoned)
-    ][:3]
+def _with_doubts(log: Log, categories: list[Column]) -> Log:
+    """A class that never queues may well have servers set aside, so that is only a note."""
+    wait, service = (np.nan_to_num(part) * log.clock_scale for part in (log.wait, log.service))
+    doubts = on_repeats(log.arrival, wait, service, log.has_clock)
+    if log.has_clock and not doubts:
+        doubts = on_missed_legs(log.arrival, log.abandoned)
+    notes = list(doubts)
+    for column in () if log.pool_names else categories:
+        notes += (said := on_bypassing(column, log.arrival, wait, ~log.abandoned))
+        doubts += said * (column.name != log.columns.get("class"))
+    return replace(log, notes=log.notes + notes, doubts=doubts)
 
 
 def unreadable_rows(log: Log) -> int:

@@ -106,6 +106,15 @@ class Recorded:
             return by_times and not evidence.agree(waited, self.to_end - self.to_start, self.slack)
         return evidence.includes_wait(self.service, wait, self.step)
 
+    @property
+    def other_work(self) -> dict[str, Floats]:
+        """By role, the work after the call and the time on hold, where the log has any."""
+        lengths = {"wrap-up": self.wrap_up, "hold": self.hold}
+        return {role: np.fmax(values, 0) for role, values in lengths.items() if (values > 0).any()}
+
+    def with_stays_less(self, work: Floats) -> "Recorded":
+        return replace(self, total=self.total - work, to_end=self.to_end - work)
+
     def stamped_at(self, event: str) -> "Recorded":
         """The reading in which the column of arrivals holds the time of the "start" or "end"."""
         lag = np.nan_to_num(self.wait) + (event == "end") * np.nan_to_num(self.service)

@@ -1,7 +1,5 @@
 """Each row's wait and service time, from the reading of the columns that the log bears out."""
 
-import itertools
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -13,6 +11,7 @@ from mcq_gym.fitting.reading.cells import Column
 from mcq_gym.fitting.reading.choices import NONE, OpenQuestion, ReadOptions
 from mcq_gym.fitting.reading.columns import hints_at, rank, words
 from mcq_gym.fitting.reading.layout import LogLayout
+from mcq_gym.fitting.reading.other_work import roles_to_add
 from mcq_gym.fitting.reading.recorded import Recorded, first_known, sample_rows
 from mcq_gym.fitting.reading.units import Units, find_units
 from mcq_gym.model.clock import SECONDS_IN
@@ -25,6 +24,7 @@ _SMALL_DIFFERENCE = 0.05  # of the mean, which is not worth stopping for
 # of exactly none by this much.
 _ROUNDING_NOISE = 1.2
 _LAYOUTS_TRIED = 30
+_EVER_RISING = 50  # rises for each fall; a queue at ten times its capacity has about ten
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,17 @@ class Disagreement(OpenQuestion):
     """Two columns give different answers to one question."""
 
 
+def _check_not_cumulative(layout: LogLayout) -> None:
+    for role in layout.lengths.keys() & {"wait", "service"}:
+        values = layout.lengths[role].seconds("seconds", sample_rows(layout))
+        changes = np.diff(values[np.isfinite(values)])
+        if (changes > 0).sum() > _EVER_RISING * ((changes < 0).sum() + 1):
+            raise InputError(
+                f"{layout.columns[role]} only ever grows from one arrival to the next, so it is a "
+                f"running sum, and not one customer's {role}. Name another with --{role}-column."
+            )
+
+
 class Timing:
     """A layout whose columns agree with each other, or whose user has said which to believe.
 
@@ -69,6 +80,7 @@ class Timing:
 
     def __init__(self, layout: LogLayout, choices: ReadOptions) -> None:
         self.layout, self._choices = layout, choices
+        _check_not_cumulative(layout)
         self.units: Units = find_units(layout, choices)
         self.notes = list(self.units.notes)
         self.confirmed: set[str] = set()
@@ -81,6 +93,9 @@ class Timing:
         sample = sample.stamped_at(self._stamp) if self._stamp else sample
         self._check_service(sample)
         self._check_total(sample)
+        self._in_stay = self._other_work_in_stay(sample)
+        for role in self._in_stay:
+            sample = sample.with_stays_less(sample.other_work[role])
         self.why_no_wait = self._why_no_wait(sample)
         self._add_other_work(sample)
 
@@ -113,6 +128,9 @@ class Timing:
     def scale(self) -> float:
         """The seconds in the result's unit."""
         return SECONDS_IN[self.units.result or "seconds"]
+
+    def unit_of(self, role: str) -> str:
+        return self.units.by_role.get(role, "seconds")
 
     def _check_wait(self, r: Recorded) -> None:
         matches = evidence.agree(r.wait, r.to_start, r.slack)
@@ -210,6 +228,16 @@ class Timing:
         if not holds:
             self._distrusted.add("total")
 
+    def _other_work_in_stay(self, r: Recorded) -> list[str]:
+        """Where the wait is the rest of a stay, the other work for which that rest has room."""
+        if self.layout.columns.keys() & {"wait", "start"}:
+            return []
+        rest, roles = first_known(r.to_end, r.total) - r.service, []
+        for role, work in r.other_work.items():
+            if (rest >= work - r.slack)[work > 0].mean() >= _NEARLY_ALL:
+                rest, roles = rest - work, [*roles, role]
+        return roles
+
     def _why_no_wait(self, r: Recorded) -> str:
         """A wait that is the difference of two columns is unknown if they hold the same thing."""
         columns = self.layout.columns
@@ -231,30 +259,10 @@ class Timing:
         return ""
 
     def _add_other_work(self, r: Recorded) -> None:
-        """Work after a call and time on hold are service, unless the service has them already.
-
-        The handovers decide. Where they cannot, only a "handle time" has the work after the call.
-        """
-        columns = self.layout.columns
-        extras = {"wrap-up": np.nan_to_num(r.wrap_up), "hold": np.nan_to_num(r.hold)}
-        roles = [role for role, values in extras.items() if (values > 0).any()]
-        self._distrusted |= extras.keys() - roles
-        if not roles:
-            return
-        wait, service = r.best_lengths()
-        scores = {
-            added: evidence.handovers(
-                r.arrival, wait, service + (service > 0) * sum(extras[a] for a in added), r.step
-            )
-            for count in range(len(roles) + 1)
-            for added in itertools.combinations(roles, count)
-        }
-        added = max(scores, key=scores.__getitem__)
-        if not (is_clear := scores[added] >= evidence.CLEAR_HANDOVERS):
-            handling = "service" in columns and re.search(
-                "handl|aht", words(columns["service"].name)
-            )
-            added = () if handling else ("wrap-up",)
+        """Work after a call and time on hold are service, unless the service has them already."""
+        columns, roles = self.layout.columns, r.other_work.keys()
+        self._distrusted |= {"wrap-up", "hold"} - roles
+        added, is_clear = roles_to_add(r, columns.get("service")) if roles else ((), False)
         for role in roles:
             if role in added or self._choices.names(role):
                 self.notes.append(f"{columns[role]} keeps a server busy, so it counts as service.")
@@ -268,6 +276,8 @@ class Timing:
         lengths = {role: v for role, v in layout.lengths.items() if role not in self._distrusted}
         r = Recorded.of(LogLayout(layout.timeline, layout.moments, lengths), self.units.by_role)
         r = r.stamped_at(self._stamp) if self._stamp else r
+        for role in self._in_stay:
+            r = r.with_stays_less(np.fmax(layout.lengths[role].seconds(self.unit_of(role)), 0))
         stay = first_known(r.to_end, r.service if self._is_total else r.total)
         wait = first_known(r.wait, r.to_start)
         if not layout.columns.keys() & {"wait", "start"}:

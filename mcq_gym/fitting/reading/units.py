@@ -180,8 +180,10 @@ def _check_seconds(
             "the servers were, and in another unit it has. Give --unit milliseconds, seconds, "
             "minutes or hours"
         )
-    elif crowding(likeliest) > crowding(in_seconds) and (
-        (usual := _median_service(in_seconds[1])) > _USUAL_SERVICES[1]
+    elif (
+        likeliest is not in_seconds
+        and crowding(in_seconds) < _CROWDING_LEAD
+        and ((usual := _median_service(in_seconds[1])) > _USUAL_SERVICES[1])
     ):
         cause = (
             f"no unit is given for {names}. In seconds, half the services would last over "
