@@ -101,7 +101,7 @@ ROSTERS = {
     "text": "09:00=3, 10:00=5,11:00=4",
     "mapping": {"9:00": 3, datetime.time(10): 5, "11:00": 4, "18:00": 0},
     "file": "Shifts\n\nFrom;Agents\n11:00 AM;4\n9:00 AM;3\n10:00 AM;5\n6 PM;0\n",
-    "file of shifts": "agents,from,to,note\n3,9:00,17:00,early\n1,10:00,11:00,\n1,10:00,24:00,late\n",
+    "file of shifts": "n,from,to,note\n3,9:00,17:00,early\n1,10:00,11:00,\n1,10:00,24:00,late\n",
     "file with no header": "09:00:00,3\r\n10:00:00,5\r\n11:00:00,4.0\r\n",
 }
 

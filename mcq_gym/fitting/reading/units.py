@@ -143,6 +143,13 @@ def _median_service(r: Recorded) -> float:
     return float(np.median(service[service > 0])) if (service > 0).any() else 0.0
 
 
+def _unexplained_service(r: Recorded) -> float:
+    """The median service, if it is unusually long and the waits do not bear that out. Else 0."""
+    usual, (wait, service) = _median_service(r), r.best_lengths()
+    doubtful = (wait > 0).any() and evidence.crowding(r.arrival, wait, service) < _CROWDING_LEAD
+    return usual * bool(usual > _USUAL_SERVICES[1] and doubtful)
+
+
 def _check_seconds(
     layout: LogLayout, trials: list[_Trial], roles: list[str], others: set[str]
 ) -> None:
@@ -180,11 +187,7 @@ def _check_seconds(
             "the servers were, and in another unit it has. Give --unit milliseconds, seconds, "
             "minutes or hours"
         )
-    elif (
-        likeliest is not in_seconds
-        and crowding(in_seconds) < _CROWDING_LEAD
-        and ((usual := _median_service(in_seconds[1])) > _USUAL_SERVICES[1])
-    ):
+    elif likeliest is not in_seconds and (usual := _unexplained_service(in_seconds[1])):
         cause = (
             f"no unit is given for {names}. In seconds, half the services would last over "
             f"{usual / 3_600:,.0f} hours. Give --unit milliseconds, or seconds if they do"
