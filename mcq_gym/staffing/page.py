@@ -3,11 +3,11 @@
 from mcq_gym.reporting import markup, plots
 from mcq_gym.reporting.markup import bullets, image, pair, paragraph, table
 from mcq_gym.staffing import wording
-from mcq_gym.staffing.plan import Plan
+from mcq_gym.staffing.plan import StaffingPlan
 from mcq_gym.version import __version__
 
 
-def page(plan: Plan) -> str:
+def page(plan: StaffingPlan) -> str:
     title = markup.titled("How many servers it takes", plan.scenario)
     by_period, *others = map(table, wording.tables(plan))
     sections = [
@@ -24,7 +24,7 @@ def page(plan: Plan) -> str:
     return markup.document(title, sections)
 
 
-def _charts(plan: Plan) -> str:
+def _charts(plan: StaffingPlan) -> str:
     scenario, periods, goal = plan.scenario, plan.periods, plan.goal
     servers = {
         "needed": [p.servers for p in periods],

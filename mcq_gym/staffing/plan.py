@@ -49,7 +49,7 @@ class PeriodStaffing(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class StaffingPlan:
     """Servers that meet a goal, with what they gave on customers whom the search had not met.
 
     Attributes:

@@ -8,7 +8,7 @@ from mcq_gym.model.scenario_file import save_scenario
 from mcq_gym.reporting.export import Row, rows_as_csv
 from mcq_gym.reporting.text import paragraph, table_text
 from mcq_gym.staffing import wording
-from mcq_gym.staffing.plan import Plan
+from mcq_gym.staffing.plan import StaffingPlan
 
 if TYPE_CHECKING:
     import pandas
@@ -17,10 +17,10 @@ FORMAT = 1
 
 
 @dataclass(frozen=True, repr=False)
-class Staffing(Plan):
+class Staffing(StaffingPlan):
     """The fewest servers that meet a target. Printing it gives what `mcq-gym staff` prints.
 
-    The attributes are those of `Plan`.
+    The attributes are those of `StaffingPlan`.
     """
 
     @property

@@ -43,7 +43,9 @@ class StaffingSearch:
         loads = _pool_loads(scenario, np.maximum(given, 1) * on_duty)
         self._shares = (loads + np.sqrt(loads) + 1e-9) * self._free
         # Customers from a busier period may still be there, and any pool might take them all.
-        slowest = (scenario.loads[:, scenario.skills.class_index] / scenario.skills.speed).sum(axis=1)
+        slowest = (scenario.loads[:, scenario.skills.class_index] / scenario.skills.speed).sum(
+            axis=1
+        )
         self._most = 3 * most_servers(float(slowest.max())) + self._least.sum(axis=1)
 
     def spread(self, totals: Indices) -> Indices:

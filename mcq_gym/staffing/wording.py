@@ -10,7 +10,7 @@ from mcq_gym.reporting.tables import Columns, table_of
 from mcq_gym.reporting.text import MISSING, Table, column, counted, figure, percent, some_of
 from mcq_gym.reporting.units import labelled, period_names, seconds_in, timed
 from mcq_gym.staffing.goal import Goal
-from mcq_gym.staffing.plan import Plan, ServiceFigures
+from mcq_gym.staffing.plan import ServiceFigures, StaffingPlan
 
 _HOUR = 3_600
 
@@ -28,13 +28,13 @@ def goal_in_words(goal: Goal, scenario: Scenario) -> str:
     return f"{said}, {' and '.join(scope)}" if scope else said
 
 
-def headline(plan: Plan) -> str:
+def headline(plan: StaffingPlan) -> str:
     counts = [p.servers for p in plan.periods if p.arrival_rate]
     servers = f"{min(counts):,} to " * (min(counts) < max(counts)) + counted(max(counts), "server")
     return f"It takes {servers} so that {goal_in_words(plan.goal, plan.scenario)}"
 
 
-def points(plan: Plan) -> list[str]:
+def points(plan: StaffingPlan) -> list[str]:
     """The answer beside the scenario's own servers, and beside Erlang's formulas."""
     periods = plan.periods
     ours, given = (
@@ -53,7 +53,7 @@ def points(plan: Plan) -> list[str]:
     return [*said, ", and ".join(formulas) + "."]
 
 
-def _amount(plan: Plan, servers: Sequence[int]) -> str:
+def _amount(plan: StaffingPlan, servers: Sequence[int]) -> str:
     scenario = plan.scenario
     if not scenario.cycle:
         return counted(servers[0], "server")
@@ -78,7 +78,7 @@ def _with_interval(share: float, half_width: float) -> str:
     return f"{percent(share)} ±{100 * half_width:.1f}" if math.isfinite(share) else MISSING
 
 
-def _figure_columns(plan: Plan, rows: Sequence[ServiceFigures]) -> Columns:
+def _figure_columns(plan: StaffingPlan, rows: Sequence[ServiceFigures]) -> Columns:
     columns: Columns = []
     if math.isfinite(plan.overall.service_level):
         columns.append(("in time", [_with_interval(*row[0:2]) for row in rows]))
@@ -87,7 +87,7 @@ def _figure_columns(plan: Plan, rows: Sequence[ServiceFigures]) -> Columns:
     return columns
 
 
-def tables(plan: Plan) -> list[Table]:
+def tables(plan: StaffingPlan) -> list[Table]:
     """By period, then by pool and by class where there are several. Closed periods are left out."""
     scenario = plan.scenario
     shown = [at for at, p in enumerate(plan.periods) if p.servers or p.given_servers]
@@ -121,7 +121,7 @@ def tables(plan: Plan) -> list[Table]:
     return found
 
 
-def notes(plan: Plan) -> list[str]:
+def notes(plan: StaffingPlan) -> list[str]:
     scenario, goal = plan.scenario, plan.goal
     rule = (plan.policy_description or "").partition("\n")[0]
     said = [
