@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcq_gym.agents.base import Agent, Reads
+from mcq_gym.engine.fixed_order import FixedOrder, fixed_order
 from mcq_gym.engine.simulation import Simulation
 from mcq_gym.engine.tables import Adjustments, CompiledRule
 from mcq_gym.model.layout import Layout, States
@@ -62,6 +63,10 @@ class RuleAgent(Agent):
         """The levels and weights by which it interrupts: see `CompiledRule.interrupting`."""
         claims = self._rule.bundle["claims"]
         return claims["level"].copy(), claims["weight"].copy()
+
+    def fixed_order(self, skills: Indices) -> FixedOrder | None:
+        """Its order of these skills and its reserves, if it is no more than that."""
+        return fixed_order(self._rule, self.scenario, skills)
 
     def interrupting(self, weights: ArrayLike, levels: ArrayLike = 0) -> "RuleAgent":
         """This rule, which under preemption assigns the servers as `CompiledRule.interrupting`."""

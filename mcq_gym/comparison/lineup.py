@@ -20,9 +20,13 @@ from mcq_gym.policies.factory import (
     scenario_of,
 )
 from mcq_gym.policies.tuning.tuned import shipped_tuned
+from mcq_gym.policies.users.environments import Target
 from mcq_gym.theory.exact.optimum import exact_is_cheap
 
 Policies = AnyPolicy | Iterable[AnyPolicy] | Mapping[str, AnyPolicy]
+
+_YARDSTICKS_FOR_PRIORITIES = (*RULES, "rule", "optimal", "tuned", "generalist", "learned")
+"""They run as they do on the bare scenario, since most of them are no action of that control."""
 
 
 def environment_and_scenario(given: AnyEnvironment) -> tuple[AnyEnvironment | None, Scenario]:
@@ -57,6 +61,9 @@ def entry_for(
     env: AnyEnvironment | None = None,
 ) -> Entry:
     """With `env`, a policy acts as it would on that environment."""
+    named = isinstance(policy, str) and policy.partition(":")[0] in _YARDSTICKS_FOR_PRIORITIES
+    if named and env is not None and Target.of(env).settings.get("control") == "priority":
+        env = None
     try:
         agent = make_agent(policy, scenario if env is None else env, name=name, workers=workers)
     except NotApplicable:

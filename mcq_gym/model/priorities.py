@@ -34,3 +34,38 @@ def reserves_within(priorities: Floats, sizes: Indices) -> Indices:
     """The same, given what is `reservable`."""
     kept = np.rint(np.exp(np.maximum(-priorities, 0) * np.log(np.maximum(sizes, 1)))) - 1
     return np.where(priorities > -1, kept, sizes).astype(np.int64)
+
+
+def priorities_for(order: Indices, reserves: Indices, scenario: Scenario) -> Floats | None:
+    """An action that tries the skills in `order` and keeps these `reserves`, if there is one.
+
+    A reserve confines its skill's number to a range. Only the order of rival skills matters, and
+    it pushes each range's floor up to those of the rivals that come later. The numbers are then
+    spread over what is left, from the top down. Skills outside `order` get 1.
+    """
+    sizes, skills = _pool_sizes(scenario), scenario.skills
+    floors, ceilings = -np.ones(len(sizes)), np.ones(len(sizes))
+    barred = (reserves >= sizes) & scenario.idling
+    if scenario.idling:
+        logs = np.log(np.maximum(sizes, 1.01))
+        floors = np.maximum(-np.log(reserves + 1.5) / logs, -1)
+        ceilings = np.where(reserves > 0, -np.log(reserves + 0.5) / logs, 1)
+    # Servers come free one at a time, so the smaller reserve acts first unless a shift adds many.
+    shifts = np.ptp(scenario.pool_sizes, axis=0)[skills.pool] > 0
+    in_pool = (skills.pool[:, None] == skills.pool) & (shifts | (reserves[:, None] == reserves))
+    rivals = in_pool | (skills.class_index[:, None] == skills.class_index)
+
+    order, depths = order[~barred[order]], np.zeros(len(sizes))
+    later = {
+        skill: order[at + 1 :][rivals[skill, order[at + 1 :]]] for at, skill in enumerate(order)
+    }
+    for skill in order[::-1]:
+        floors[skill] = floors[later[skill]].max(initial=floors[skill])
+        depths[skill] = depths[later[skill]].max(initial=-1) + 1
+    action = np.where(barred, -1.0, 1.0)
+    for skill in order:
+        if floors[skill] >= ceilings[skill]:
+            return None
+        action[skill] = ceilings[skill] - (ceilings[skill] - floors[skill]) / (depths[skill] + 2)
+        ceilings[later[skill]] = np.minimum(ceilings[later[skill]], action[skill])
+    return action

@@ -18,9 +18,11 @@ from gymnasium.vector import VectorEnv
 from mcq_gym.agents import rules
 from mcq_gym.agents.base import Agent, NotApplicable
 from mcq_gym.agents.compiled import RuleAgent
+from mcq_gym.agents.fixed_action import FixedAction
 from mcq_gym.agents.index import index
 from mcq_gym.agents.layers import Layers, LayersAgent, Sampling, ScoringAgent
 from mcq_gym.agents.network import NetworkAgent
+from mcq_gym.agents.priority_network import PriorityNetwork, PriorityNetworkAgent
 from mcq_gym.agents.rules import BUILDERS, NAMED_RULES
 from mcq_gym.agents.shared import SharedNetwork
 from mcq_gym.agents.stepwise import FixedShares
@@ -184,6 +186,8 @@ def _agent(policy: object, env: object, name: str | None, options: dict[str, obj
         raise NotApplicable(f'{shown(agent.name)} reads queues, which observe="servers" hides.')
     if agent.observe != "skills" and settings.get("observe") == "skills":
         raise NotApplicable(f'{shown(agent.name)} cannot read the rows of observe="skills".')
+    if isinstance(agent, RuleAgent) and settings.get("control") == "priority":
+        agent = FixedAction(agent, settings["interval"])
     if agent.control != settings.get("control", agent.control):
         raise NotApplicable(
             f'{shown(agent.name)} acts by control="{agent.control}", and this environment has '
@@ -309,8 +313,10 @@ def _from_file(
         if isinstance(network, SharedNetwork):
             return network.agent("learned", scenario, settings or {})
         check_fits(header, network, scenario, transfer=transfer)
+        layout = Layout(scenario, header.observe, header.version)
+        if isinstance(network, PriorityNetwork):
+            return PriorityNetworkAgent("learned", layout, network)
         if isinstance(network, Layers):
-            layout = Layout(scenario, header.observe, header.version)
             return LayersAgent("learned", layout, network, header.sampling)
         if network is not None:
             return NetworkAgent("learned", scenario, header.observe, network, header.sampling)

@@ -1,7 +1,8 @@
 """Trained policies on disk: a NumPy `.npz` of weights and a JSON header, with no pickle.
 
 Format 1 holds a `Network` or a rule. Format 2 adds `Layers`, and the version of the observations.
-Format 3 adds `Sampling` and a `SharedNetwork`. A file has the lowest format that can hold it.
+Format 3 adds `Sampling`, a `SharedNetwork` and a `PriorityNetwork`.
+A file has the lowest format that can hold it.
 """
 
 import io
@@ -19,9 +20,10 @@ import numpy as np
 from mcq_gym.agents.base import Agent, NotApplicable
 from mcq_gym.agents.layers import Layers, LayersAgent, Sampling, Scaling
 from mcq_gym.agents.network import Network, NetworkAgent, own_features
+from mcq_gym.agents.priority_network import PriorityNetwork, PriorityNetworkAgent
 from mcq_gym.agents.shared import SharedDispatch, SharedNetwork, SharedPriorities
 from mcq_gym.engine.networks import ACTIVATIONS, MAX_HIDDEN, Dense
-from mcq_gym.errors import InputError, located, printable, shown
+from mcq_gym.errors import InputError, located, number, printable, shown
 from mcq_gym.files import PathLike, atomic_path, read_bytes
 from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario, bare_system
@@ -61,7 +63,8 @@ class PolicyHeader:
 
 
 FOR_ANY_SCENARIO = PolicyHeader(scenario=None, classes=[], observe="skills", version=1)
-Stored = Network | Layers | SharedNetwork | None
+ForOneScenario = Network | Layers | PriorityNetwork
+Stored = ForOneScenario | SharedNetwork | None
 
 
 def toml_if_possible(scenario: Scenario) -> str | None:
@@ -92,8 +95,8 @@ def save_policy(agent: Agent, path: PathLike, *, overwrite: bool = False) -> Non
     """Write an agent's network as a policy file, which has no pickle and runs without torch.
 
     Args:
-        agent: From `make_agent`, with a network that runs inside the engine. One that draws its
-            actions is saved as such.
+        agent: From `make_agent`, with a network that runs inside the engine, or a plain one that
+            sets priorities. One in the engine that draws its actions is saved as such.
 
     Example:
         >>> import mcq_gym
@@ -103,14 +106,15 @@ def save_policy(agent: Agent, path: PathLike, *, overwrite: bool = False) -> Non
     """
     if isinstance(agent, SharedDispatch | SharedPriorities):
         return write_policy(path, FOR_ANY_SCENARIO, agent.network, overwrite=overwrite)
-    if not isinstance(agent, LayersAgent | NetworkAgent):
+    if not isinstance(agent, LayersAgent | NetworkAgent | PriorityNetworkAgent):
         raise InputError(
             f"{shown(agent)} cannot be saved. save_policy takes make_agent(model, env) of a "
             "network of Linear, ReLU and Tanh layers, with no wrappers but a normaliser."
         )
     scenario, classes = toml_if_possible(agent.scenario), list(agent.scenario.class_names)
     header = PolicyHeader(scenario, classes, agent.observe, version=agent.version)
-    header = replace(header, sampling=agent.sampling)
+    if not isinstance(agent, PriorityNetworkAgent):
+        header = replace(header, sampling=agent.sampling)
     network = agent.layers if isinstance(agent, LayersAgent) else agent.network
     write_policy(path, header, network, overwrite=overwrite)
 
@@ -124,6 +128,9 @@ def write_policy(
 ) -> None:
     fields = {"format": 2} | asdict(header)
     weights: Mapping[str, Floats | Singles]
+    if isinstance(network, PriorityNetwork):
+        fields |= {"format": 3, "priorities": {"interval": network.interval}}
+        network = network.layers
     if isinstance(network, SharedNetwork):
         weights, activations = _dense_parts(network.dense)
         shared = {"activations": activations, "control": network.control, "columns": COLUMNS}
@@ -195,7 +202,11 @@ def _parse(raw: io.BytesIO) -> tuple[PolicyHeader, Stored]:
         if (drawn := fields.get("sampling")) is not None:
             fields["sampling"] = sampling = Sampling(**drawn)
             _check_range(0 <= (sampling.exploration or 0) <= 1)
+        priorities = fields.pop("priorities", None)
         header = PolicyHeader(**fields)
+        if priorities is not None:
+            interval = number("its interval", priorities["interval"], above=0)
+            return header, PriorityNetwork(_read_layers(arrays, **shape), interval)
         if shared is not None:
             return header, _read_shared(arrays, **shared)
         if shape is not None:
@@ -246,7 +257,7 @@ def _check_range(within: bool) -> None:
 
 
 def check_fits(
-    header: PolicyHeader, network: Network | Layers | None, scenario: Scenario, *, transfer: bool
+    header: PolicyHeader, network: ForOneScenario | None, scenario: Scenario, *, transfer: bool
 ) -> None:
     """Refuse a policy made for another scenario, or with `transfer` only for other spaces."""
     if not transfer:
@@ -275,8 +286,10 @@ def _check_trained_on(header: PolicyHeader, scenario: Scenario) -> None:
         )
 
 
-def _has_shapes_for(network: Network | Layers, layout: Layout) -> bool:
+def _has_shapes_for(network: ForOneScenario, layout: Layout) -> bool:
     size, (actions, own) = layout.size, own_features(layout).shape
+    if isinstance(network, PriorityNetwork):
+        network, actions = network.layers, len(layout.scenario.skill_names)
     if isinstance(network, Layers):
         widths = [size, *(layer.bias.size for layer in network.dense[:-1]), actions]
         wanted = [((after, before), (after,)) for before, after in itertools.pairwise(widths)]

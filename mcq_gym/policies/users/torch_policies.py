@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from mcq_gym.agents.base import Actions, Agent, as_array
 from mcq_gym.agents.layers import Layers, LayersAgent, Sampling, Scaling, best_scored
+from mcq_gym.agents.priority_network import PriorityNetwork, PriorityNetworkAgent
 from mcq_gym.engine.networks import MAX_WIDTH, Dense
 from mcq_gym.engine.simulation import Masks
 from mcq_gym.model.layout import Layout
@@ -46,6 +47,10 @@ def is_plain_actor(policy: nn.Module) -> bool:
     return all(getattr(method, "__module__", None) in _ACTOR_MODULES for method in methods) and (
         type(policy.action_dist).__name__.removeprefix("Maskable") == "CategoricalDistribution"
     )
+
+
+def _is_plain_gaussian(policy: nn.Module) -> bool:
+    return _class_is(policy, "ActorCriticPolicy") and isinstance(policy.action_space, spaces.Box)
 
 
 def _is_plain_critic(policy: nn.Module) -> bool:
@@ -99,6 +104,17 @@ class ScoringPolicy(Policy):
         if self.sampling:
             scores = self.sampling.noisy(scores, [run._generator for run in runs])
         return best_scored(scores, masks if self._masked else None)
+
+
+class OutputPolicy(FunctionPolicy):
+    """A module whose output is the action itself."""
+
+    sampling = None
+
+    def __init__(self, network: nn.Module, *, needs_batches: bool, deterministic: bool) -> None:
+        outputs = partial(_outputs, network)
+        super().__init__(network, outputs, needs_batches=needs_batches, deterministic=deterministic)
+        self.network, self.takes_batches = network, True
 
 
 class ModelPolicy(FunctionPolicy):
@@ -196,11 +212,7 @@ def module_policy(
         return ScoringPolicy(
             module, _log_scores, masked=True, sampling=sampling, needs_batches=needs_batches
         )
-    policy = FunctionPolicy(
-        module, partial(_outputs, module), needs_batches=needs_batches, deterministic=deterministic
-    )
-    policy.takes_batches = True
-    return policy
+    return OutputPolicy(module, needs_batches=needs_batches, deterministic=deterministic)
 
 
 @torch.no_grad()
@@ -282,7 +294,13 @@ def _modules_of(policy: nn.Module) -> list[nn.Module]:
     """What an observation passes through on its way to the scores."""
     if _is_plain_critic(policy):
         extractor, rest = policy.q_net.features_extractor, [policy.q_net.q_net]  # type: ignore[union-attr]
-    elif is_plain_actor(policy) and _class_is(policy.mlp_extractor, "MlpExtractor"):
+    elif _class_is(policy, "SACPolicy") or _class_is(policy, "TD3Policy"):
+        actor = cast(nn.Module, policy.actor)
+        squashed = [actor.latent_pi, actor.mu, nn.Tanh()] if hasattr(actor, "latent_pi") else None
+        extractor, rest = actor.features_extractor, squashed or [actor.mu]
+    elif _is_plain_gaussian(policy) or (
+        is_plain_actor(policy) and _class_is(policy.mlp_extractor, "MlpExtractor")
+    ):
         extractor = policy.pi_features_extractor
         rest = [policy.mlp_extractor.policy_net, policy.action_net]  # type: ignore[union-attr]
     else:
@@ -333,11 +351,24 @@ def network_agent(loop: UsersAgent, setup: RunSetup) -> Agent | None:
     policy, layout = cast(ScoringPolicy | ModelPolicy, setup.policy), loop.layout
     if layout.observe == "skills":
         return None
-    if loop.control != "dispatch" or not (policy.sampling or policy.by_counts):
+    if loop.control == "priority":
+        return _priority_agent(loop, setup)
+    if loop.control != "dispatch" or isinstance(policy, OutputPolicy):
+        return None
+    if not (policy.sampling or policy.by_counts):
         return None
     present = partial(_present_layers, policy.network, setup.prepare, layout)
     layers = present()
     return layers and LayersAgent(loop.name, layout, layers, policy.sampling, follows=present)
+
+
+def _priority_agent(loop: UsersAgent, setup: RunSetup) -> Agent | None:
+    policy = cast(OutputPolicy | ModelPolicy, setup.policy)
+    present = partial(_present_layers, policy.network, setup.prepare, loop.layout)
+    if not policy.by_counts or (layers := present()) is None:
+        return None
+    network = PriorityNetwork(layers, loop.interval)
+    return PriorityNetworkAgent(loop.name, loop.layout, network, follows=present)
 
 
 def _present_layers(network: nn.Module, prepare: Preparation, layout: Layout) -> Layers | None:

@@ -7,6 +7,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from mcq_gym.agents.base import Agent
+from mcq_gym.agents.priority_network import PriorityNetworkAgent
+from mcq_gym.engine.actions import checked_box
 from mcq_gym.engine.simulation import Masks
 from mcq_gym.numeric import Floats
 from mcq_gym.policies.users.agent import RunSetup, UsersAgent
@@ -79,6 +81,8 @@ class Trial:
             if isinstance(agent, UsersAgent):
                 taken = zip(agent.actions_until(seeds, times), played, strict=True)
                 return all(_alike(actions, run.actions) for actions, run in taken)
+            if isinstance(agent, PriorityNetworkAgent):
+                return all(map(_would_act_alike, [agent] * runs, _SEEDS, played))
             simulation = agent.simulation(len(seeds))
             agent.begin(simulation, seeds)
             agent.drive(simulation, cast(float, times if agent.control == "dispatch" else times[0]))
@@ -86,6 +90,16 @@ class Trial:
             return False
         areas = [run.queue_areas for run in played]
         return np.allclose(simulation.totals().queue_area, areas, rtol=1e-9, atol=0)
+
+
+def _would_act_alike(agent: PriorityNetworkAgent, seed: int, run: _Played) -> bool:
+    """Along the loop's own run, since rounding may swap two priorities and so part their ways."""
+    simulation, own = agent.simulation(1), []
+    simulation.reset([seed])
+    for step, action in enumerate(run.actions[: round(run.time / agent.interval) + 1], 1):
+        own.append(agent.predict(simulation.observations()[0])[0])
+        simulation.prioritise(checked_box(action, (), agent.scenario), step * agent.interval)
+    return _alike(own, run.actions)
 
 
 def _alike(some: Sequence[object], others: Sequence[object]) -> bool:
