@@ -53,6 +53,25 @@ def test_each_algorithm_trains_and_comes_first(stock, algorithm, steps):
     assert 0.5 < learner["cost"] / rules[0]["cost"] < 2
 
 
+def test_a_short_run_by_priorities_beats_the_plain_rules_at_real_size(stock, tmp_path):
+    saved, lengths = tmp_path / "policy.npz", {"runs": 8, "horizon": 12, "warmup": 10, "jobs": 1}
+    arguments = "--control", "priority", "--steps", 12_000, "--save", saved, "--json"
+    printed = json.loads(stock("bank-teams", *arguments, horizon=12))
+    learner, *rules = printed["policies"]
+    assert learner["name"] == "PPO"
+    assert learner["cost"] < min(rule["cost"] for rule in rules if rule["name"] != "tuned")
+    assert m.benchmark("bank-teams", [saved], **lengths)[0].cost == learner["cost"]
+    scenario, training = m.load_scenario("bank-teams"), printed["training"]
+    arrivals = training["steps"] * scenario.time_scale / 2 * scenario.arrival_rates.sum()
+    assert training["events"] == pytest.approx(2 * arrivals)
+
+
+@pytest.mark.filterwarnings("ignore:.*settled")
+def test_sac_trains_by_priorities(stock):
+    printed = stock("small", "--algorithm", "SAC", "--control", "priority", "--steps", 2200)
+    assert "SAC trained for 2,208 steps" in printed
+
+
 def test_each_copy_lives_through_a_whole_day_and_no_two_seeds_share_one():
     script = runpy.run_path(SCRIPT)
     day = m.load_scenario("contact-center")
@@ -93,6 +112,7 @@ def test_the_leaderboards_script_stores_a_run_and_repeats_it_only_when_it_is_sta
         (["small", "--seed", -1], "--seed must be at least 0"),
         (["small", "--steps", 0], "--steps must be at least 1"),
         (["small", "--algorithm", "A2C"], "MaskablePPO"),
+        (["small", "--algorithm", "DQN", "--control", "priority"], "DQN takes --control dispatch"),
         (["small", "--save", __file__], "exists"),
     ],
 )
