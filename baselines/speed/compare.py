@@ -86,6 +86,12 @@ ROWS = {
         9,
     ),
     "threads": Row("The same with `threads=2`", partial(measures.vector_steps, 2), _RATE, 9),
+    "priority": Row(
+        "Events of 16 copies of `bank-teams` under priorities, against the rule in `benchmark`",
+        measures.priority_steps,
+        _RATE,
+        5,
+    ),
     "cores": Row("`benchmark` events on two cores, against one", measures.two_cores, _RATE, 5),
     "network": Row(
         "`benchmark` events of a default MaskablePPO network, against `hybrid`",

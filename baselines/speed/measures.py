@@ -165,7 +165,7 @@ def shipped_network(size: float) -> Sides:
     return Sides(*(engine_rate(SCENARIO, 10, 5000 * size, each) for each in ("learned", "hybrid")))
 
 
-def _benchmark_rate(policy: object, size: float) -> Measure:
+def _benchmark_rate(policy: object, size: float, scenario: mcq_gym.Scenario = SCENARIO) -> Measure:
     """At default settings, from the policy as the user gives it to the finished result."""
     settings = {} if size == 1 else {"runs": 2, "horizon": 20}
 
@@ -173,7 +173,7 @@ def _benchmark_rate(policy: object, size: float) -> Measure:
         began = time.process_time()
         with warnings.catch_warnings(action="ignore"):  # the cost of a poor policy drifts
             result = mcq_gym.benchmark(
-                SCENARIO, [policy], seed=turn, jobs=1, progress=False, **settings
+                scenario, [policy], seed=turn, jobs=1, progress=False, **settings
             )
         return result[0].events / (time.process_time() - began)
 
@@ -195,6 +195,23 @@ def users_function(size: float) -> Sides:
 
     agent = mcq_gym.make_agent(longest, SCENARIO, batched=True)
     return Sides(_benchmark_rate(agent, size), _benchmark_rate("hybrid", size))
+
+
+def priority_steps(size: float) -> Sides:
+    """Whole episodes with their resets, under the action of the rule that `benchmark` runs."""
+    envs = gymnasium.make_vec("mcq_gym/BankTeams-v1", 16, control="priority")
+    envs.horizon *= size
+    actions = np.tile(mcq_gym.make_agent("cmu-theta", envs).action, (envs.num_envs, 1))
+
+    def measure(turn: int) -> float:
+        began = time.process_time()
+        envs.reset(seed=turn * envs.num_envs)
+        while not envs.step(actions)[3].any():
+            pass
+        seconds = time.process_time() - began
+        return envs._episodes.simulation.totals().events.sum() / seconds
+
+    return Sides(measure, _benchmark_rate("cmu-theta", size, envs.scenario))
 
 
 def two_cores(size: float) -> Sides:
