@@ -10,7 +10,9 @@ from mcq_gym.errors import InputError
 from mcq_gym.files import atomic_path, check_writable
 
 
-def read_options(description: str | None, picture: str | None = None) -> argparse.Namespace:
+def read_options(
+    description: str | None, picture: str | None = None, *, keeps_models: bool = False
+) -> argparse.Namespace:
     """The command line. A study that draws gives the default name of its `picture`."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -19,7 +21,16 @@ def read_options(description: str | None, picture: str | None = None) -> argpars
     if picture:
         parser.add_argument("--out", type=Path, default=picture, help=f"default: {picture}")
         parser.add_argument("--force", action="store_true", help="replace an existing picture")
+    if keeps_models:
+        parser.add_argument(
+            "--models",
+            type=Path,
+            metavar="FOLDER",
+            help="keep trained models there, and reuse them",
+        )
     options = parser.parse_args()
+    if keeps_models and options.quick and options.models:
+        parser.error("--quick hardly trains, so its models are not worth keeping.")
     if picture:
         if options.out.suffix.lower() not in (".png", ".svg", ".pdf"):
             parser.error("--out must end in .png, .svg or .pdf.")
