@@ -14,7 +14,7 @@ from mcq_gym.engine.simulation import MAX_MOVES_PER_STEP, Masks, Outcomes, Simul
 from mcq_gym.engine.ties import ROUNDING
 from mcq_gym.envs import rewards
 from mcq_gym.envs.masks import MaskInObservation
-from mcq_gym.envs.rendering import Frame, Snapshot, render_image, render_text
+from mcq_gym.envs.rendering import Frame, FrameContents, render_image, render_text
 from mcq_gym.errors import InputError, number, one_of, whole_number
 from mcq_gym.files import PathLike
 from mcq_gym.model.scenario import Scenario
@@ -257,7 +257,7 @@ class Episodes:
         if self.render_mode is None:
             return None
         totals = simulation.totals()
-        snapshot = Snapshot(
+        snapshot = FrameContents(
             time=float(simulation.told_times()[row] - begin),
             horizon=horizon,
             servers=totals.pool_size[row],

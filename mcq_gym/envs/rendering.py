@@ -29,7 +29,7 @@ _LABELLED_CLASSES, _LABELLED_POOLS = 21, 16
 _SMALLEST_SQUARE = 4
 
 
-class Snapshot(NamedTuple):
+class FrameContents(NamedTuple):
     """What is drawn. `cost` is the episode's total so far, and `fluid_cost` is J* per unit time."""
 
     time: float
@@ -41,7 +41,7 @@ class Snapshot(NamedTuple):
     fluid_cost: float
 
 
-def render_text(scenario: Scenario, snapshot: Snapshot) -> str:
+def render_text(scenario: Scenario, snapshot: FrameContents) -> str:
     """A line for each class, with its busy servers and its queue, and one for each pool."""
     from rich.cells import cell_len, set_cell_size
 
@@ -61,7 +61,7 @@ def render_text(scenario: Scenario, snapshot: Snapshot) -> str:
     return "\n".join([*lines, _occupancy(scenario, snapshot), _verdict(scenario, snapshot), ""])
 
 
-def _pool_lines(scenario: Scenario, snapshot: Snapshot) -> list[str]:
+def _pool_lines(scenario: Scenario, snapshot: FrameContents) -> list[str]:
     from rich.cells import cell_len, set_cell_size
 
     skills, names = scenario.skills, [printable(name) for name in scenario.pool_names]
@@ -79,7 +79,7 @@ def _pool_lines(scenario: Scenario, snapshot: Snapshot) -> list[str]:
     return lines
 
 
-def render_image(scenario: Scenario, snapshot: Snapshot) -> NDArray[np.uint8]:
+def render_image(scenario: Scenario, snapshot: FrameContents) -> NDArray[np.uint8]:
     """An RGB frame of `HEIGHT` by `WIDTH`: the queues, the servers, and the cost against J*."""
     from PIL import Image, ImageDraw
 
@@ -100,11 +100,11 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= value < 1e12 else f"{value:.4g}"
 
 
-def _clock(snapshot: Snapshot) -> str:
+def _clock(snapshot: FrameContents) -> str:
     return f"time {_figure(snapshot.time)} of {_figure(snapshot.horizon)}"
 
 
-def _occupancy(scenario: Scenario, snapshot: Snapshot) -> str:
+def _occupancy(scenario: Scenario, snapshot: FrameContents) -> str:
     """After a drop in the schedule, those who are serving someone finish first."""
     busy = scenario.skills.by_pool(snapshot.busy).astype(int)
     late = np.maximum(busy - snapshot.servers, 0).sum()
@@ -112,11 +112,11 @@ def _occupancy(scenario: Scenario, snapshot: Snapshot) -> str:
     return f"{text}, {late:,} overtime" if late else text
 
 
-def _cost_rate(snapshot: Snapshot) -> float:
+def _cost_rate(snapshot: FrameContents) -> float:
     return snapshot.cost / snapshot.time if snapshot.time > 0 else 0.0
 
 
-def _verdict(scenario: Scenario, snapshot: Snapshot) -> str:
+def _verdict(scenario: Scenario, snapshot: FrameContents) -> str:
     rate, fluid = _cost_rate(snapshot), snapshot.fluid_cost
     comparable = snapshot.time > 0 and 0 < fluid < math.inf
     gap = f" ({rate / fluid - 1:+,.1%})" if comparable else ""
@@ -124,7 +124,7 @@ def _verdict(scenario: Scenario, snapshot: Snapshot) -> str:
     return f"cost per unit time {_figure(rate)} against J* {_figure(fluid)}{gap}"
 
 
-def _full_queue(scenario: Scenario, snapshot: Snapshot) -> float:
+def _full_queue(scenario: Scenario, snapshot: FrameContents) -> float:
     """The queue that fills a bar. It holds still from frame to frame, and doubles if outgrown."""
     usual = max(float((scenario.arrival_rates * scenario.typical_waits).max()), 8.0)
     return usual * 2 ** math.ceil(math.log2(max(int(snapshot.queue.max()) / usual, 1)))
@@ -160,7 +160,7 @@ def _write(
     draw.text((x, y), text, fill=colour, font=font_for(text, size), anchor=anchor)
 
 
-def _draw_queues(draw: "ImageDraw.ImageDraw", scenario: Scenario, snapshot: Snapshot) -> None:
+def _draw_queues(draw: "ImageDraw.ImageDraw", scenario: Scenario, snapshot: FrameContents) -> None:
     """A bar for each class, with its head next to the servers."""
     count = len(scenario.classes)
     row = min(_BODY // count, 52)
@@ -181,7 +181,7 @@ def _draw_queues(draw: "ImageDraw.ImageDraw", scenario: Scenario, snapshot: Snap
             _write(draw, tail - 4, middle, f"{queue:,}", size=size, anchor="rm", colour=_FAINT)
 
 
-def _draw_pools(image: "Image.Image", scenario: Scenario, snapshot: Snapshot) -> None:
+def _draw_pools(image: "Image.Image", scenario: Scenario, snapshot: FrameContents) -> None:
     """A tile for each pool. Its squares hold their size through the schedule."""
     from PIL import Image, ImageDraw
 
@@ -221,7 +221,7 @@ def _squares(
     return tile
 
 
-def _draw_cost(draw: "ImageDraw.ImageDraw", snapshot: Snapshot) -> None:
+def _draw_cost(draw: "ImageDraw.ImageDraw", snapshot: FrameContents) -> None:
     rate, fluid = _cost_rate(snapshot), snapshot.fluid_cost
     draw.rectangle((_MARGIN, 360, WIDTH - _MARGIN, 372), fill=_IDLE)
     full = max(2 * fluid, rate)

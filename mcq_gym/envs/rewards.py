@@ -57,7 +57,7 @@ class Terms(NamedTuple):
 COST = Terms(0.0, 1.0)
 
 
-class Reference(NamedTuple):
+class RuleStatistics(NamedTuple):
     cost: Floats  # g, by period
     price: float  # p
     spread: float  # the standard deviation of the regret over a time scale
@@ -109,7 +109,7 @@ def _work(scenario: Scenario) -> tuple[Floats, Floats]:
 
 
 @partial(cached_by_scenario, reads_whole_queues=True)
-def reference(scenario: Scenario) -> Reference | None:
+def reference(scenario: Scenario) -> RuleStatistics | None:
     """What the cheapest of `_RULES` shows, or `None` if none of them can be simulated."""
     shrink = max(arrival_rate(scenario) * scenario.time_scale / _MOST_PER_TIME_SCALE, 1.0)
     found = []
@@ -122,10 +122,10 @@ def reference(scenario: Scenario) -> Reference | None:
     cost, price, spread, baseline, growth = min(usable, key=lambda each: each.cost.mean())
     # In a system k times as large, chance is √k times as large, and the price is the same.
     spread *= math.sqrt(shrink)
-    return Reference(cost * shrink, price, spread, baseline * shrink, growth * shrink)
+    return RuleStatistics(cost * shrink, price, spread, baseline * shrink, growth * shrink)
 
 
-def _measured(agent: Agent) -> Reference | None:
+def _measured(agent: Agent) -> RuleStatistics | None:
     """Cut runs into periods, and regress the cost on the work that leaves, a batch at a time."""
     scenario, unit = agent.scenario, agent.scenario.time_scale
     is_day = bool(scenario.cycle) and scenario.closes is not False
@@ -167,4 +167,4 @@ def _measured(agent: Agent) -> Reference | None:
     # The work that arrives is known exactly, which corrects this run's cost for its luck.
     arriving = float(scenario.arrival_rates.mean(axis=0) @ abandoned)
     corrected = cost - price * (work.mean() - arriving)
-    return Reference(corrected, price, spread, cost - price * work, growth)
+    return RuleStatistics(corrected, price, spread, cost - price * work, growth)

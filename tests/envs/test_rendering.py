@@ -9,7 +9,7 @@ import pytest
 import mcq_gym
 from mcq_gym import CustomerClass, Exponential, Pool, Scenario
 from mcq_gym.envs import fonts
-from mcq_gym.envs.rendering import COLOURS, HEIGHT, WIDTH, Snapshot, render_image, render_text
+from mcq_gym.envs.rendering import COLOURS, HEIGHT, WIDTH, FrameContents, render_image, render_text
 
 
 def system(names, servers):
@@ -20,7 +20,9 @@ def system(names, servers):
 
 
 def snapshot(busy, queue, servers, cost=30.0, fluid_cost=10.0):
-    return Snapshot(2.0, 10.0, np.ravel(servers), np.array(busy), np.array(queue), cost, fluid_cost)
+    return FrameContents(
+        2.0, 10.0, np.ravel(servers), np.array(busy), np.array(queue), cost, fluid_cost
+    )
 
 
 def pixels(frame, kind):
