@@ -10,7 +10,7 @@ from mcq_gym.learning.evolution import Adam, Shape, Trial
 from mcq_gym.learning.plan import TrainingPlan
 from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.windows import event_rate
-from mcq_gym.measurement.workers import Task, Workers
+from mcq_gym.measurement.workers import Workers, WorkItem
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats
 
@@ -37,7 +37,7 @@ def adapted(start: SharedNetwork, plan: TrainingPlan, workers: Workers) -> Itera
     for stage in np.array_split(range(rounds), _STAGES):
         for done in stage.tolist():
             seeds = ([first, done + 1, number] for number in range(_TRIALS))
-            tasks = [Task(partial(_gradient, scenario, shape, weights, s), 0) for s in seeds]
+            tasks = [WorkItem(partial(_gradient, scenario, shape, weights, s), 0) for s in seeds]
             gradient = np.mean(workers.run(tasks, "threads"), axis=0)
             weights = weights + _STEP * (1 - done / rounds) * adam.step(gradient)
         yield SharedNetwork(shape.layers(weights))

@@ -58,7 +58,7 @@ def sample_choices(
 ) -> ChoiceSample:
     """Follow `agent` for about `events`, and at even times record a burst of choices.
 
-    Within a burst some actions are random, to show the states beside its path.
+    Within a burst some actions are random, to show states near those that it visits.
     """
     affordable = events * trial.repeats / trial.events(agent.scenario)
     copies = int(np.clip(affordable, 1, _MOST_COPIES))
@@ -113,7 +113,7 @@ def untrained(layout: Layout, choices: ChoiceSample, random: np.random.Generator
 
 
 def useless_entries(layout: Layout) -> Flags:
-    """The waits, where patience has no memory: they then tell nothing that the counts do not.
+    """The waits, if all patience is exponential: they then tell nothing that the counts do not.
 
     A network that ignores them has fewer weights to find, and an exact cost.
     """

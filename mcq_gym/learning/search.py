@@ -88,7 +88,7 @@ def bursts(network: Network, choices: ChoiceSample, layout: Layout) -> list[Netw
     variants = []
     for class_index in class_indices[np.argsort(medians)[::-1][:_BURST_CLASSES]]:
         lifted = np.zeros(layout.actions, np.float32)
-        lifted[np.flatnonzero(scenario.skills.kind == class_index)] = force
+        lifted[np.flatnonzero(scenario.skills.class_index == class_index)] = force
         lowered = lifted + force * (np.arange(layout.actions) == layout.hold)
         for pile, others in itertools.product(_PILES, _OTHERS_QUEUES):
             unit = np.zeros(2 * layout.size, np.float32)

@@ -1,14 +1,15 @@
 """Policy iteration on simulated experience, for systems whose states come back often.
 
-A choice changes the counts in a known way: a start moves one customer from a queue to a skill, and
-hold changes nothing. So it is enough to know V(x), the cost to come from the counts x that a choice
-leaves behind, less g for each unit of time, where g is the long-run cost. With c and τ the cost and
-the time until the next choice, and x' the counts that the policy leaves behind there,
+The state is the counts: the queue lengths and the busy servers. An action changes them in a known
+way, as a start moves one customer from a queue to a skill, and hold changes nothing. So it is
+enough to know the relative value function V(x) of the state x just after an action. With g the
+long-run cost, c and τ the cost and the time until the next choice, and x' the state just after the
+policy's action there,
 
     V(x) = E[c − g τ + V(x')].
 
-The expectation is a mean over simulated moves. No rate or distribution is read, and a move stays
-valid whichever policy made it, so experience piles up. The equation is solved in two steps:
+The expectation is a mean over simulated transitions, so no rate or distribution is read. Those of
+earlier policies stay valid, and are kept. The equation is solved in two steps:
 
 1. V = φ(x) · θ for smooth features φ, by least-squares temporal differences (LSTD).
 2. A correction for each state, which counts for n / (n + `_PRIOR_VISITS`) after n visits.
@@ -43,12 +44,12 @@ Counts = NDArray[np.int32]
 
 
 class Experience(NamedTuple):
-    """Distinct moves, each from the counts that a choice left behind to those at the next choice.
+    """Distinct transitions, each from the counts just after an action to those at the next choice.
 
     Counts are rows of [queue by class…, busy by skill…], and with a schedule the period.
 
     Attributes:
-        times: How often the move was made.
+        times: How often the transition was made.
         cost, elapsed: Summed over those times.
     """
 
@@ -136,10 +137,10 @@ def better_choices(
 
 
 class _Model:
-    """The system as experience shows it.
+    """A Markov decision process, estimated from the simulated transitions.
 
-    Its nodes are distinct counts. An origin is a node that time has passed from, and a choice is
-    one where the agent was asked. With idling, a node can be both.
+    A node is a distinct vector of counts. It is an origin if a transition began there, just after
+    an action, and a choice if one ended there. With idling, a node can be both.
     """
 
     def __init__(self, moves: Experience, agent: NetworkAgent, random: np.random.Generator) -> None:
@@ -195,7 +196,7 @@ class _Model:
         return values
 
     def by_action(self, values: Floats) -> Floats:
-        """At each choice, the least V that each action opens the way to, or ∞ if unknown."""
+        """At each choice, the least V that can be reached through each action, or ∞ if unknown."""
         trusted = self.origins[self.visits >= _FEWEST_VISITS]
         resting = np.full(len(values), np.inf)
         resting[trusted] = values[trusted]
@@ -211,7 +212,11 @@ class _Model:
 def _features(
     nodes: Counts, seen: Indices, shares: Floats, layout: Layout, random: np.random.Generator
 ) -> Floats:
-    """φ for each node, standardised over the `seen` ones: low powers, edges and random bends."""
+    """φ for each node, standardised over the `seen` ones.
+
+    The features are the counts, their roots and their products, the queues cubed, flags for empty
+    queues and full pools, and smoothed absolute values of random linear combinations.
+    """
     scenario, (queue, busy, _, period) = layout.scenario, _states(nodes, layout)
     free = np.maximum(scenario.pool_sizes[period] - scenario.skills.by_pool(busy), 0)
     angle = 2 * np.pi * period[:, None] / scenario.periods
@@ -263,7 +268,7 @@ def _counted(layout: Layout) -> Indices:
 
 def _changes(layout: Layout) -> Counts:
     """What each action adds to the counts."""
-    class_indices, classes = layout.scenario.skills.kind, len(layout.scenario.classes)
+    class_indices, classes = layout.scenario.skills.class_index, len(layout.scenario.classes)
     changes = np.zeros((layout.actions, len(_counted(layout))), np.int32)
     skills = np.arange(len(class_indices))
     changes[skills, class_indices], changes[skills, classes + skills] = -1, 1
@@ -271,6 +276,6 @@ def _changes(layout: Layout) -> Counts:
 
 
 def _states(counts: Counts, layout: Layout) -> States:
-    classes, skills = len(layout.scenario.classes), len(layout.scenario.skills.kind)
+    classes, skills = len(layout.scenario.classes), len(layout.scenario.skills.class_index)
     queue, busy, period = np.split(counts.astype(np.intp), [classes, classes + skills], axis=1)
     return States(queue, busy, np.zeros(queue.shape), period.sum(axis=1))

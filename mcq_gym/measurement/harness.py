@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from mcq_gym.agents.base import Agent
 from mcq_gym.measurement.replications import Measurements, batch_costs, combined, measure_batch
 from mcq_gym.measurement.windows import Window
-from mcq_gym.measurement.workers import Place, Result, Task, Workers, can_travel
+from mcq_gym.measurement.workers import Place, Result, Workers, WorkItem, can_travel
 from mcq_gym.numeric import Floats, Seeds
 
 # Events in a compiled batch: enough to hide the Python between its stops, of which there are a
@@ -38,11 +38,11 @@ def measure(
     runs = len(seeds)
     group_of_run = np.arange(runs) * min(runs, _HISTOGRAMS) // runs
 
-    def tasks(agent: Agent) -> Iterator[Task[Measurements]]:
+    def tasks(agent: Agent) -> Iterator[WorkItem[Measurements]]:
         parts = _batches(agent, seeds, window, _EVENTS_PER_BATCH)
         for part, own in zip(parts, np.array_split(group_of_run, len(parts)), strict=True):
             job = partial(measure_batch, agent, part, window, own if waits else None)
-            yield Task(job, _work([agent], len(part), window))
+            yield WorkItem(job, _work([agent], len(part), window))
 
     groups = [list(tasks(agent)) for agent in agents]
     places = [_place([agent], len(seeds), window) for agent in agents]
@@ -96,16 +96,18 @@ def group_costs(
     return np.hstack(_run([tasks], [place], workers)[0]).T
 
 
-def _costing(agents: Sequence[Agent], seeds: Seeds, window: Window, long_run: bool) -> Task[Floats]:
+def _costing(
+    agents: Sequence[Agent], seeds: Seeds, window: Window, long_run: bool
+) -> WorkItem[Floats]:
     job = partial(batch_costs, agents, seeds, window, long_run)
-    return Task(job, _work(agents, len(seeds), window))
+    return WorkItem(job, _work(agents, len(seeds), window))
 
 
 def _run(
-    groups: Sequence[Sequence[Task[Result]]], places: Sequence[Place], workers: Workers
+    groups: Sequence[Sequence[WorkItem[Result]]], places: Sequence[Place], workers: Workers
 ) -> list[list[Result]]:
     """Each group's results. The groups that suit one place share its workers."""
-    results: dict[Task[Result], Result] = {}
+    results: dict[WorkItem[Result], Result] = {}
     for place in dict.fromkeys(places):
         suited = (group for group, own in zip(groups, places, strict=True) if own == place)
         tasks = [task for group in suited for task in group]

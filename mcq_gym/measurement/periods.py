@@ -10,7 +10,7 @@ from mcq_gym.agents.base import Agent
 from mcq_gym.engine.simulation import Customers
 from mcq_gym.measurement.intervals import ratio_and_half_width
 from mcq_gym.measurement.windows import Window, event_rate, settling_time
-from mcq_gym.measurement.workers import Report, Task, Workers
+from mcq_gym.measurement.workers import Report, Workers, WorkItem
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats, Seeds
 
@@ -80,7 +80,7 @@ def sample_for(customers: float, scenario: Scenario) -> tuple[int, Window]:
 def count_by_period(agent: Agent, seeds: Seeds, window: Window, workers: Workers) -> PeriodCounts:
     """One run for each seed. A customer counts in the period in which they arrived."""
     work = window.events(agent.scenario)
-    tasks = [Task(partial(_run, agent, int(seed), window), work) for seed in seeds]
+    tasks = [WorkItem(partial(_run, agent, int(seed), window), work) for seed in seeds]
     runs = workers.run(tasks, "threads" if agent.compiled else "here")
     return PeriodCounts(*np.stack(runs, axis=1))
 

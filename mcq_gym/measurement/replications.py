@@ -59,11 +59,11 @@ class Measurements(NamedTuple):
             reached = max(reached, end)
         return total
 
-    def histograms(self, kinds: list[int]) -> tuple[Floats, Floats, Floats]:
+    def histograms(self, class_indices: list[int]) -> tuple[Floats, Floats, Floats]:
         """For these classes: the waits as [group, bin], the arrivals by group, and the edges."""
-        arrivals = np.bincount(self.groups, self.window.arrivals[:, kinds].sum(axis=1))
+        arrivals = np.bincount(self.groups, self.window.arrivals[:, class_indices].sum(axis=1))
         counts = np.zeros((len(arrivals), len(EDGES) - 1))
-        chosen = np.isin(np.arange(self.window.arrivals.shape[1]), kinds)
+        chosen = np.isin(np.arange(self.window.arrivals.shape[1]), class_indices)
         for group, by_class in () if self.failure else self.waits:
             counts[group] += by_class.T @ chosen
         return counts, arrivals.astype(float), EDGES * self.wait_unit

@@ -91,8 +91,12 @@ def _summarise(
             )
         ),
         skills=tuple(
-            SkillResult(scenario.pool_names[pool], names[kind], *mean_and_half_width(busy / length))
-            for pool, kind, busy in zip(skills.pool, skills.kind, totals.skill_area.T, strict=True)
+            SkillResult(
+                scenario.pool_names[pool], names[class_index], *mean_and_half_width(busy / length)
+            )
+            for pool, class_index, busy in zip(
+                skills.pool, skills.class_index, totals.skill_area.T, strict=True
+            )
         ),
         costs=costs,
         interrupts=entry.agent.interrupts,
@@ -128,20 +132,26 @@ def _longest_wait(scenario: Scenario, classes: list[int], horizon: float) -> flo
 
 
 def _of_classes(
-    name: str, kinds: list[int], scenario: Scenario, measured: Measurements, settings: Settings
+    name: str,
+    class_indices: list[int],
+    scenario: Scenario,
+    measured: Measurements,
+    settings: Settings,
 ) -> ClassResult:
     totals, length = measured.window, settings.window.length
     arrivals, waited, abandoned, queue_area, busy_area, interrupted = (
-        getattr(totals, key)[:, kinds].sum(axis=1)
+        getattr(totals, key)[:, class_indices].sum(axis=1)
         for key in ("arrivals", "waited", "abandoned", "queue_area", "busy_area", "interruptions")
     )
-    timed = [i for i in kinds if scenario.classes[i].target_wait is not None]
+    timed = [i for i in class_indices if scenario.classes[i].target_wait is not None]
     on_time, due = (counts[:, timed].sum(axis=1) for counts in (totals.on_time, totals.arrivals))
     p_abandon, p_abandon_ci = _share(abandoned, arrivals)
     mean_wait, mean_wait_ci = ratio_and_half_width(queue_area, arrivals)
     interruptions = ratio_and_half_width(interrupted, arrivals) if scenario.preemption else (0, 0)
-    histograms = measured.histograms(kinds) if settings.percentiles else None
-    longest = _longest_wait(scenario, kinds, settings.window.horizon) if histograms else math.inf
+    histograms = measured.histograms(class_indices) if settings.percentiles else None
+    longest = (
+        _longest_wait(scenario, class_indices, settings.window.horizon) if histograms else math.inf
+    )
     return ClassResult(
         name,
         *mean_and_half_width(queue_area / length),

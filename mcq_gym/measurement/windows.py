@@ -75,7 +75,7 @@ class Window(NamedTuple):
 
     @classmethod
     def of_about(cls, events: float, scenario: Scenario) -> "Window":
-        """A run of about this many events, or the shortest one that is fair to every policy.
+        """A run of about this many events, or else the shortest in which the queues settle.
 
         A schedule that never closes gets whole cycles, after a warm-up of whole cycles. Any other
         schedule gets single cycles from empty, repeated to fill the budget.

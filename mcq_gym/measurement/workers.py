@@ -27,11 +27,11 @@ Place = Literal["here", "threads", "processes"]
 
 
 def ignore(_: float) -> None:
-    """A report that nobody hears."""
+    """A `Report` that does nothing."""
 
 
-class Task(Generic[Result]):
-    """A piece of work. In this process it moves the bar and can be stopped; a copy just runs.
+class WorkItem(Generic[Result]):
+    """A piece of work. Only in this process does it move the progress bar, and can it be stopped.
 
     `function` takes a `Report`, and tells it now and then what share of `work` is done.
     """
@@ -111,7 +111,7 @@ class Workers:
             advance = partial(bar.advance, bar.add_task(label, total=events))
             yield replace(self, progress=False, _advance=advance)
 
-    def run(self, tasks: Sequence[Task[Result]], place: Place) -> list[Result]:
+    def run(self, tasks: Sequence[WorkItem[Result]], place: Place) -> list[Result]:
         """The tasks' results, in order. An error or Ctrl-C stops those that are still at work.
 
         `place` is what suits the tasks on this machine, unless the user has chosen another.
@@ -150,7 +150,7 @@ def _processes(count: int) -> Iterator[Executor]:
         pool.shutdown(kill_workers=True)
 
 
-def _submitted(tasks: Sequence[Task[Result]], executor: Executor) -> list[Result]:
+def _submitted(tasks: Sequence[WorkItem[Result]], executor: Executor) -> list[Result]:
     futures = {}
     try:
         for task in tasks:
@@ -165,7 +165,7 @@ def _submitted(tasks: Sequence[Task[Result]], executor: Executor) -> list[Result
             future.cancel()
 
 
-def _through_joblib(tasks: Sequence[Task[Result]], jobs: int) -> list[Result]:
+def _through_joblib(tasks: Sequence[WorkItem[Result]], jobs: int) -> list[Result]:
     streams = get_active_backend()[0].supports_return_generator  # not every back end can
     parallel = joblib.Parallel(jobs, return_as="generator" if streams else "list")
     results = []

@@ -17,7 +17,9 @@ from mcq_gym.theory.fluid.optimum import solve
 def fixed(scenario: Scenario) -> RuleAgent:
     """Every skill has the value 1, so that leading classes and weights alone set the order."""
     rule = CountTables(scenario, _one, reads_period=False, by_class=True)
-    return RuleAgent(scenario, rule, "servers").interrupting(np.ones(len(scenario.skills.kind)))
+    return RuleAgent(scenario, rule, "servers").interrupting(
+        np.ones(len(scenario.skills.class_index))
+    )
 
 
 def _one(*_: object) -> float:

@@ -79,7 +79,7 @@ class SearchBudget(NamedTuple):
         Single moves do better where a rule is one order, or has a few small pools.
         """
         scenario = self.scenario
-        skills = int(np.isin(scenario.skills.kind, rules.rivals(scenario)).sum())
+        skills = int(np.isin(scenario.skills.class_index, rules.rivals(scenario)).sum())
         share = min(max(skills - 2, 0) / _SKILLS_FOR_ALL, _MOST_EVOLUTION)
         if scenario.preemption:
             return max(share, _LEAST_WITH_PREEMPTION) * (len(scenario.pool_names) > 1)

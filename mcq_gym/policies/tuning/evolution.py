@@ -50,7 +50,7 @@ class _Candidate(NamedTuple):
     numbers: Floats
 
     def rule(self, scenario: Scenario) -> AdjustedRule:
-        classes = scenario.skills.kind
+        classes = scenario.skills.class_index
         skills = np.flatnonzero(np.isin(classes, rivals(scenario))).tolist()
         if scenario.preemption:
             worth, haste = self.numbers.reshape(2, -1)[:, classes]
@@ -73,7 +73,7 @@ def _start(racer: Racer, events: float) -> _Candidate:
     With preemption, the classes in the order of cμ, cμ/θ or μ, whichever wins a race.
     """
     scenario = racer.agents.scenario
-    classes, speeds, cmu = scenario.skills.kind, scenario.skills.speed, cmu_values(scenario)
+    classes, speeds, cmu = scenario.skills.class_index, scenario.skills.speed, cmu_values(scenario)
     if not scenario.preemption:
         ranks = _ranks((cmu * scenario.typical_waits)[classes] * speeds)
         return _Candidate("fixed", ranks - _UNPLANNED * (solve(scenario).by_skill < 1e-6))

@@ -83,12 +83,14 @@ def holding_starts(rule: AdjustedRule, scenario: Scenario) -> list[AdjustedRule]
     slower, shared = _slower_skills(scenario), _breadths(scenario) > 1
     specialists, found = _specialists_first(scenario), []
     if specialists:
-        covered = np.flatnonzero(shared & np.isin(skills.kind, skills.kind[~shared])).tolist()
+        covered = np.flatnonzero(
+            shared & np.isin(skills.class_index, skills.class_index[~shared])
+        ).tolist()
         diverts = {skill: sizes[skill] // 2 for skill in covered}
         by_cost = AdjustedRule("fixed", tuple(int(class_index) for class_index in reversed(ranked)))
         specialists.append(by_cost.with_values(divert=diverts))
     for count in sorted({max(len(ranked) // 2, 1), max(len(ranked) - 1, 1)}):
-        cheap = np.flatnonzero(np.isin(skills.kind, ranked[:count])).tolist()
+        cheap = np.flatnonzero(np.isin(skills.class_index, ranked[:count])).tolist()
         for reserve in (0, 1, 2):
             kept = np.minimum(reserve, sizes - 1)
             starts = [(rule, np.where(slower, sizes, kept))] if slower.any() else []
@@ -114,11 +116,12 @@ def _specialists_first(scenario: Scenario) -> list[AdjustedRule]:
     """The classes by cμ, each on the free pool with the fewest skills, if those differ."""
     skills, breadths = scenario.skills, _breadths(scenario)
     if all(
-        np.ptp(breadths[skills.kind == class_index]) == 0 for class_index in rules.rivals(scenario)
+        np.ptp(breadths[skills.class_index == class_index]) == 0
+        for class_index in rules.rivals(scenario)
     ):
         return []
-    order = np.lexsort([-skills.speed, breadths, -cmu_values(scenario)[skills.kind]])
-    order = order[~scenario.urgent[skills.kind[order]]]
+    order = np.lexsort([-skills.speed, breadths, -cmu_values(scenario)[skills.class_index]])
+    order = order[~scenario.urgent[skills.class_index[order]]]
     weights = np.geomspace(1, max(0.5 ** (len(order) - 1), 1e-4), len(order)).tolist()
     changes = {int(s): rounded(w, digits=2) for s, w in zip(order, weights, strict=True)}
     return [AdjustedRule("fixed").with_values(weight=changes)]
@@ -127,7 +130,7 @@ def _specialists_first(scenario: Scenario) -> list[AdjustedRule]:
 def _slower_skills(scenario: Scenario) -> Flags:
     """By skill, whether another pool serves its class faster."""
     fastest = [c.service.mean for c in scenario.classes] / scenario.service_times
-    return scenario.skills.speed < fastest[scenario.skills.kind] * (1 - 1e-9)
+    return scenario.skills.speed < fastest[scenario.skills.class_index] * (1 - 1e-9)
 
 
 def _patience_is_memoryless(scenario: Scenario) -> bool:
@@ -167,12 +170,12 @@ def cmu_values(scenario: Scenario) -> Floats:
 
 def _weighted(base: str, by_class: Floats, scenario: Scenario) -> AdjustedRule:
     skills = scenario.skills
-    values = by_class[skills.kind] * skills.speed * ~scenario.urgent[skills.kind]
+    values = by_class[skills.class_index] * skills.speed * ~scenario.urgent[skills.class_index]
     shares = np.maximum(values / (values.max() or 1), 1e-4)
     changes = {
         skill: rounded(share, digits=2)
         for skill, share in enumerate(shares.tolist())
-        if not scenario.urgent[skills.kind[skill]]
+        if not scenario.urgent[skills.class_index[skill]]
     }
     return AdjustedRule(base).with_values(weight=changes)
 

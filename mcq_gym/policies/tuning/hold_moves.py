@@ -79,7 +79,7 @@ def hold_moves(
             }
             yield partial(with_holds, scenario, changed)
     # A reserve of the whole pool takes the skill away, if the class has another.
-    classes = scenario.skills.kind
+    classes = scenario.skills.class_index
     if set(classes[list(skills)]) <= set(np.delete(classes, skills)):
         barred = all(own["reserve"] >= sizes[skill] for skill, own in holds.items())
         changed = {skill: {"reserve": 0 if barred else sizes[skill]} for skill in skills}
@@ -88,7 +88,10 @@ def hold_moves(
 
 def backlog_neighbours(rule: AdjustedRule, scenario: Scenario) -> list[AdjustedRule]:
     """The rule with smaller or larger reserves on all the skills of patient classes."""
-    sizes, patient = sizes_by_skill(scenario), patient_classes(scenario)[scenario.skills.kind]
+    sizes, patient = (
+        sizes_by_skill(scenario),
+        patient_classes(scenario)[scenario.skills.class_index],
+    )
     holds = {s: rule.hold(s) for s in np.flatnonzero(patient).tolist()}
     holds = {s: hold for s, hold in holds.items() if binds(hold) and hold["reserve"] < sizes[s]}
     found = []
@@ -139,7 +142,7 @@ def _cap_moves(scenario: Scenario, holds: dict[int, Hold]) -> Iterator[Move]:
 
 def _ceiling_moves(scenario: Scenario, holds: dict[int, Hold]) -> Iterator[Move]:
     """A ceiling pays only where a cost is concave and a long queue soon shrinks by itself."""
-    classes, patient = scenario.skills.kind[list(holds)], patient_classes(scenario)
+    classes, patient = scenario.skills.class_index[list(holds)], patient_classes(scenario)
     if all(flattens(scenario, number) and not patient[number] for number in classes):
         now = max(own["ceiling"] for own in holds.values())
         for ceiling in (0, now - 1, now + 1) if now else _FIRST_CEILINGS:
@@ -159,7 +162,7 @@ def shared_cap_moves(scenario: Scenario, skills: Group) -> Iterator[Move]:
 
 def divert_moves(rule: AdjustedRule, scenario: Scenario, skills: Group) -> Iterator[Move]:
     """For a class with several small pools. A divert may pay only if all of them get one."""
-    classes, sizes = scenario.skills.kind, sizes_by_skill(scenario)
+    classes, sizes = scenario.skills.class_index, sizes_by_skill(scenario)
     movable = [s for s in skills if sizes[s] <= FEW_SERVERS and (classes == classes[s]).sum() > 1]
     tried = [{s: rule.value("divert", s) + sign for s in movable} for sign in (1, -1)]
     if len(movable) > 1 and not any(rule.value("divert", s) for s in movable):
@@ -178,7 +181,7 @@ def lapse_moves(
         for factor in (*factors, *finer, math.inf):
             yield partial(_with_lapses, {skill: wait * factor for skill, wait in waits.items()})
     elif waits:
-        typical = scenario.typical_waits[scenario.skills.kind].tolist()
+        typical = scenario.typical_waits[scenario.skills.class_index].tolist()
         for share in _FIRST_LAPSES:
             yield partial(_with_lapses, {skill: share * typical[skill] for skill in waits})
 

@@ -13,7 +13,7 @@ def _keeps_all(rule: AdjustedRule, scenario: Scenario, skill: int) -> bool:
 
 def is_barred(rule: AdjustedRule, scenario: Scenario, skill: int) -> bool:
     """Whether the rule never uses the skill."""
-    can_be_held = not scenario.urgent[scenario.skills.kind[skill]]
+    can_be_held = not scenario.urgent[scenario.skills.class_index[skill]]
     never_lapses = rule.value("lapse", skill) == math.inf
     return can_be_held and never_lapses and _keeps_all(rule, scenario, skill)
 

@@ -55,7 +55,7 @@ def simplifications(rule: AdjustedRule, scenario: Scenario) -> list[Move]:
 
 def _groups(scenario: Scenario, classes: Sequence[int]) -> list[Group]:
     """The skills of each of these classes, together and one by one."""
-    class_indices = scenario.skills.kind.tolist()
+    class_indices = scenario.skills.class_index.tolist()
     whole = [
         tuple(s for s, own in enumerate(class_indices) if own == class_index)
         for class_index in classes
@@ -66,10 +66,10 @@ def _groups(scenario: Scenario, classes: Sequence[int]) -> list[Group]:
 def _long_jobs(scenario: Scenario) -> Iterator[Group]:
     """In each small pool, groups of its slowest skills, which all tie its servers up."""
     skills = scenario.skills
-    times = np.array([c.service.mean for c in scenario.classes])[skills.kind] / skills.speed
+    times = np.array([c.service.mean for c in scenario.classes])[skills.class_index] / skills.speed
     for pool in np.flatnonzero(scenario.pool_sizes.max(axis=0) <= FEW_SERVERS):
         slowest = [s for s in np.argsort(-times, kind="stable").tolist() if skills.pool[s] == pool]
-        held = [s for s in slowest[:-1] if not scenario.urgent[skills.kind[s]]]
+        held = [s for s in slowest[:-1] if not scenario.urgent[skills.class_index[s]]]
         counts = {count for count in (2, len(held) // 2, len(held)) if 2 <= count <= len(held)}
         yield from (tuple(held[:count]) for count in sorted(counts))
 
@@ -109,7 +109,7 @@ def _demote(class_index: int, rule: AdjustedRule) -> AdjustedRule:
 
 
 def _weigh(scenario: Scenario, skills: Group, step: float, rule: AdjustedRule) -> AdjustedRule:
-    weighed = [skill for skill in skills if scenario.skills.kind[skill] not in rule.first]
+    weighed = [skill for skill in skills if scenario.skills.class_index[skill] not in rule.first]
     weights = {s: rounded(rule.value("weight", s) * step, digits=2) for s in weighed}
     if not all(1 / _WEIGHT_RANGE <= weight <= _WEIGHT_RANGE for weight in weights.values()):
         return rule

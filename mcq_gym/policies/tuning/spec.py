@@ -27,7 +27,7 @@ def _skill_labels(scenario: Scenario) -> list[str]:
     pools, classes = scenario.pool_names, scenario.class_names
     return [
         f"{_escaped(pools[pool])}/" * (len(pools) > 1) + _escaped(classes[class_index])
-        for pool, class_index in zip(scenario.skills.pool, scenario.skills.kind, strict=True)
+        for pool, class_index in zip(scenario.skills.pool, scenario.skills.class_index, strict=True)
     ]
 
 
@@ -113,7 +113,9 @@ def _skills(label: str, scenario: Scenario) -> list[int]:
     labels = _skill_labels(scenario)
     if "/" not in label:
         (class_index,) = _classes([label], scenario)
-        return [skill for skill, own in enumerate(scenario.skills.kind) if own == class_index]
+        return [
+            skill for skill, own in enumerate(scenario.skills.class_index) if own == class_index
+        ]
     canonical = "/".join(_escaped(unquote(part)) for part in label.split("/"))
     return [labels.index(one_of("skill", canonical, labels))]
 
@@ -146,7 +148,7 @@ def _check(rule: AdjustedRule, scenario: Scenario) -> None:
     held = [name for name, option in OPTIONS.items() if option.holds and rule.uses(name)]
     if held and not scenario.idling:
         raise InputError(f"{held[0]} holds a server back, which needs idling = true.")
-    class_indices = scenario.skills.kind.tolist()
+    class_indices = scenario.skills.class_index.tolist()
     for skill, label in enumerate(_skill_labels(scenario)):
         hold = rule.hold(skill)
         if rule.value("divert", skill) and class_indices.count(class_indices[skill]) == 1:

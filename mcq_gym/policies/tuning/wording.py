@@ -52,7 +52,7 @@ def describe(rule: AdjustedRule, agents: AgentCache) -> str:
     scenario = agents.scenario
     if (agent := agents.agent(rule)).interrupts:
         return interruption_words(agent)
-    names, classes = scenario.class_names, scenario.skills.kind.tolist()
+    names, classes = scenario.class_names, scenario.skills.class_index.tolist()
     leading = [number for number in _leading_classes(rule) if not scenario.urgent[number]]
     rest = [s for s, own in enumerate(classes) if own in rivals(scenario) and own not in leading]
     rest = [skill for skill in rest if not is_barred(rule, scenario, skill)]
@@ -87,7 +87,7 @@ def interruption_words(agent: RuleAgent) -> str:
     scenario, (levels, weights) = agent.scenario, map(np.atleast_2d, agent.claims)
     if (levels != levels[0]).any():
         return f"{_REASSIGN} Serve as many as possible of each class, in {_BEST_ORDER}."
-    names, classes, pools = scenario.class_names, scenario.skills.kind, scenario.skills.pool
+    names, classes, pools = scenario.class_names, scenario.skills.class_index, scenario.skills.pool
     skills = np.flatnonzero(~scenario.urgent[classes]).tolist()
     # With one pool at one speed, the weights just order the classes.
     places = {s: (-levels[0, s], 0 if scenario.has_skills else -weights[0, s]) for s in skills}
@@ -120,7 +120,7 @@ def tie_words(base: str, scenario: Scenario, skills: Sequence[int]) -> str:
     if base in ("random", "priority"):
         return ""
     if base in _CHOOSE_A_CLASS or len(scenario.pool_names) == 1:
-        classes = sorted({int(scenario.skills.kind[skill]) for skill in skills})
+        classes = sorted({int(scenario.skills.class_index[skill]) for skill in skills})
         order = ", ".join(scenario.class_names[number] for number in classes)
         team = f", and then to {_fastest_team(scenario)}" * (len(scenario.pool_names) > 1)
         return f"a tie goes to the first of {order}{team}"
@@ -142,7 +142,7 @@ def _leading_classes(rule: AdjustedRule) -> list[int]:
 
 def _by_class(skills: Sequence[int], scenario: Scenario, order: Sequence[int]) -> list[int]:
     """Those of the skills whose class is in `order`, by that order and then from the fastest."""
-    classes, speeds = scenario.skills.kind.tolist(), scenario.skills.speed
+    classes, speeds = scenario.skills.class_index.tolist(), scenario.skills.speed
     listed = (skill for skill in skills if classes[skill] in order)
     return sorted(listed, key=lambda skill: (order.index(classes[skill]), -speeds[skill], skill))
 
@@ -159,13 +159,13 @@ def _fixed_order(rule: AdjustedRule, agents: AgentCache, skills: list[int]) -> l
         return [skill for skill in key[1:] if skill in skills]
     if isinstance(key, tuple) and all(isinstance(number, int) for number in key):
         return _by_class(skills, scenario, key)
-    one_class = len(set(scenario.skills.kind[skills])) == 1
+    one_class = len(set(scenario.skills.class_index[skills])) == 1
     by_speed = rule.base in _CHOOSE_A_CLASS and not rule.uses("weight")
     return as_listed if len(skills) <= 1 or (one_class and by_speed) else None
 
 
 def _fastest_team(scenario: Scenario) -> str:
-    pairs = list(zip(scenario.skills.kind, scenario.skills.speed, strict=True))
+    pairs = list(zip(scenario.skills.class_index, scenario.skills.speed, strict=True))
     equals = f" (of equals, the first of {', '.join(scenario.pool_names)})"
     return "the fastest team that is free" + equals * (len(set(pairs)) < len(pairs))
 
@@ -186,7 +186,7 @@ def _choice(rule: AdjustedRule, scenario: Scenario, skills: list[int]) -> str:
         several = rule.base == "priority" and len(scenario.pool_names) > 1
         return _UNWEIGHTED[rule.base] + f", each by {_fastest_team(scenario)}" * several
     factors = [_factor(rule, scenario, skill) for skill in skills]
-    costs = [scenario.classes[scenario.skills.kind[skill]].holding_cost for skill in skills]
+    costs = [scenario.classes[scenario.skills.class_index[skill]].holding_cost for skill in skills]
     if rule.base == "gcmu" and all(isinstance(cost, PowerCost) for cost in costs):
         scores = [_gcmu_score(scenario, *pair) for pair in zip(skills, factors, strict=True)]
         pairs = [f"{score} for {label}" for score, label in zip(scores, labels, strict=True)]
@@ -197,7 +197,7 @@ def _choice(rule: AdjustedRule, scenario: Scenario, skills: list[int]) -> str:
 
 
 def _gcmu_score(scenario: Scenario, skill: int, factor: float) -> str:
-    c = scenario.classes[scenario.skills.kind[skill]]
+    c = scenario.classes[scenario.skills.class_index[skill]]
     assert isinstance(c.holding_cost, PowerCost)
     size, power = factor * float(c.holding_cost.slope(1)) * c.service.rate, c.holding_cost.power - 1
     if not (size and power):
@@ -252,7 +252,7 @@ def _with_table(
     for skill in sorted(listed, key=lambda skill: int(scenario.skills.pool[skill])):
         rank = str(ranked.index(skill) + 1) if skill in ranked else ""
         figure = f"{figures[skill]:.6g}" if skill in figures else ""
-        team, name = scenario.skills.pool[skill], scenario.skills.kind[skill]
+        team, name = scenario.skills.pool[skill], scenario.skills.class_index[skill]
         names = scenario.pool_names[team], scenario.class_names[name]
         rows.append([*names, rank, figure, *_hold_cells(rule, scenario, skill)])
     return "\n".join([printable(" ".join(sentences)), *_aligned(rows)])
@@ -279,7 +279,7 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 def _labels(scenario: Scenario, skills: Sequence[int]) -> list[str]:
     names, pools = scenario.class_names, scenario.pool_names
     team = [f" by {pools[pool]}" * (len(pools) > 1) for pool in scenario.skills.pool]
-    return [names[scenario.skills.kind[skill]] + team[skill] for skill in skills]
+    return [names[scenario.skills.class_index[skill]] + team[skill] for skill in skills]
 
 
 def _listed(items: Sequence[str]) -> str:
