@@ -9,7 +9,7 @@ import numpy as np
 from mcq_gym import make_agent
 
 PERIOD, COMPLETION, ABANDONMENT, ARRIVAL = range(4)  # the order of simultaneous events
-FIELDS = ["kind", "arrived", "deadline", "service", "left", "served"]
+FIELDS = ["class_index", "arrived", "deadline", "service", "left", "served"]
 
 
 class View(NamedTuple):

@@ -32,21 +32,21 @@ def _distributions(customers: Customers) -> tuple[_Drawn, _Drawn, _Drawn]:
 
 
 def simulate(customers: list[Customers], horizon: float) -> Outcome:
-    kinds = {f"level-{kind + 1}": kind for kind in range(len(LEVELS))}
+    levels = {f"level-{level + 1}": level for level in range(len(LEVELS))}
 
     def hybrid(waiting: list[Any], _: float) -> Any:
         # Ciw also asks on every arrival, when no server may be free and the answer is unused.
         if len(waiting) == 1 or node.number_in_service == SERVERS:
             return waiting[0]
-        busy = dict.fromkeys(kinds, 0)
+        busy = dict.fromkeys(levels, 0)
         for server in node.servers:
             if server.busy:
                 busy[server.cust.customer_class] += 1
-        ranks = {name: (INDEX[kind][busy[name]], -kind) for name, kind in kinds.items()}
+        ranks = {name: (INDEX[level][busy[name]], -level) for name, level in levels.items()}
         return max(waiting, key=lambda individual: ranks[individual.customer_class])
 
     arrivals, services, patiences = (
-        {name: [each] for name, each in zip(kinds, column, strict=True)}
+        {name: [each] for name, each in zip(levels, column, strict=True)}
         for column in zip(*map(_distributions, customers), strict=True)
     )
     simulation = ciw.Simulation(
@@ -61,7 +61,7 @@ def simulate(customers: list[Customers], horizon: float) -> Outcome:
     node = simulation.nodes[1]
     simulation.simulate_until_max_time(horizon)
 
-    stays: dict[str, list[tuple[float, float, bool]]] = {name: [] for name in kinds}
+    stays: dict[str, list[tuple[float, float, bool]]] = {name: [] for name in levels}
     records = simulation.get_all_records()
     for record in records:
         left = record.record_type == "renege"
@@ -70,7 +70,7 @@ def simulate(customers: list[Customers], horizon: float) -> Outcome:
     for present in node.all_individuals:
         end = present.service_start_date if present.server else horizon
         stays[present.customer_class].append((present.arrival_date, end, False))
-    cost = sum(LEVELS[kind].weight * _unit_cost(stays[name]) for name, kind in kinds.items())
+    cost = sum(LEVELS[level].weight * _unit_cost(stays[name]) for name, level in levels.items())
     return Outcome(cost, 2 * len(records) + node.number_of_individuals)
 
 

@@ -40,12 +40,12 @@ def check_agreement(name: str, peer: Peer, size: float) -> None:
     HYBRID.drive(simulation, horizon + 50)  # those still waiting enter the journal as they leave
     journal = np.sort(simulation.customers(), order="arrived")
 
-    def replayed(kind: int) -> Customers:
-        own = journal[journal.kind == kind]
+    def replayed(class_index: int) -> Customers:
+        own = journal[journal.class_index == class_index]
         columns = np.diff(own.arrived, prepend=0), own.service, own.deadline - own.arrived
         return zip(*(column.tolist() for column in columns), strict=True)
 
-    theirs = peer([replayed(kind) for kind in range(len(LEVELS))], horizon)
+    theirs = peer([replayed(class_index) for class_index in range(len(LEVELS))], horizon)
     verdict = (
         f"On the same {ours.events[0]:,} events, the cost is {ours.cost[0] / horizon:,.4f} here "
         f"and {theirs.cost / horizon:,.4f} in {name}."

@@ -9,36 +9,36 @@ from department import INDEX, LEVELS, SERVERS, Customers, Outcome
 
 def simulate(customers: list[Customers], horizon: float) -> Outcome:
     env = simpy.Environment()
-    timeout, kinds = env.timeout, range(len(LEVELS))
+    timeout, levels = env.timeout, range(len(LEVELS))
     weights = [level.weight for level in LEVELS]
     # A waiting customer is [level, service]. One who has gone has no service, and is skipped.
-    lines: list[deque[list]] = [deque() for _ in kinds]
-    queue, busy, since = [0 for _ in kinds], [0 for _ in kinds], [0.0 for _ in kinds]
+    lines: list[deque[list]] = [deque() for _ in levels]
+    queue, busy, since = [0 for _ in levels], [0 for _ in levels], [0.0 for _ in levels]
     idle, cost, events = SERVERS, 0.0, 0
 
-    def change_queue(kind: int, change: int) -> None:
+    def change_queue(level: int, change: int) -> None:
         nonlocal cost
-        now, length = env.now, queue[kind]
-        cost += weights[kind] * length * length * (now - since[kind])
-        queue[kind], since[kind] = length + change, now
+        now, length = env.now, queue[level]
+        cost += weights[level] * length * length * (now - since[level])
+        queue[level], since[level] = length + change, now
 
-    def expect(kind: int) -> None:
-        gap, service, patience = next(customers[kind])
-        timeout(gap, (kind, service, patience)).callbacks.append(arrive)
+    def expect(level: int) -> None:
+        gap, service, patience = next(customers[level])
+        timeout(gap, (level, service, patience)).callbacks.append(arrive)
 
     def arrive(event: simpy.Timeout) -> None:
         nonlocal events, idle
         events += 1
-        kind, service, patience = event.value
-        expect(kind)
+        level, service, patience = event.value
+        expect(level)
         if idle:
             idle -= 1
-            busy[kind] += 1
-            timeout(service, kind).callbacks.append(complete)
+            busy[level] += 1
+            timeout(service, level).callbacks.append(complete)
             return
-        customer = [kind, service]
-        lines[kind].append(customer)
-        change_queue(kind, 1)
+        customer = [level, service]
+        lines[level].append(customer)
+        change_queue(level, 1)
         if patience < math.inf:
             timeout(patience, customer).callbacks.append(abandon)
 
@@ -56,9 +56,9 @@ def simulate(customers: list[Customers], horizon: float) -> Outcome:
         events += 1
         busy[event.value] -= 1
         chosen, highest = -1, -1.0
-        for kind in kinds:
-            if queue[kind] and (index := INDEX[kind][busy[kind]]) > highest:
-                chosen, highest = kind, index
+        for level in levels:
+            if queue[level] and (index := INDEX[level][busy[level]]) > highest:
+                chosen, highest = level, index
         if chosen < 0:
             idle += 1
             return
@@ -70,9 +70,9 @@ def simulate(customers: list[Customers], horizon: float) -> Outcome:
         busy[chosen] += 1
         change_queue(chosen, -1)
 
-    for kind in kinds:
-        expect(kind)
+    for level in levels:
+        expect(level)
     env.run(until=horizon)
-    for kind in kinds:
-        change_queue(kind, 0)
+    for level in levels:
+        change_queue(level, 0)
     return Outcome(cost, events)

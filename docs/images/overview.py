@@ -36,9 +36,9 @@ def draw_system(axes: Axes, policy: PolicyResult) -> None:
     axes.annotate("", (28.4, 5.5), (25, 5.5), arrowprops=ARROW, zorder=0)
 
     busy_up_to = np.cumsum([customers.busy for customers in policy.classes])
-    for server, kind in enumerate(np.searchsorted(busy_up_to, np.arange(100) + 0.5)):
+    for server, class_index in enumerate(np.searchsorted(busy_up_to, np.arange(100) + 0.5)):
         corner = (29 + server % 10, 9.55 - server // 10)
-        axes.add_patch(Rectangle(corner, 0.85, 0.85, color=COLOURS[kind], lw=0))
+        axes.add_patch(Rectangle(corner, 0.85, 0.85, color=COLOURS[class_index], lw=0))
     for x, title in ((0, "Classes wait"), (22.6, "An agent picks"), (34, "100 servers")):
         axes.text(x, 12.9, title, ha="center" if x else "left", weight="bold", color=INK)
 

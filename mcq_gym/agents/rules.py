@@ -39,11 +39,11 @@ def rivals(scenario: Scenario) -> list[int]:
 
 def rules_can_differ(scenario: Scenario) -> bool:
     """Whether two starts are ever open to choice."""
-    return bool(np.isin(scenario.skills.kind, rivals(scenario)).sum() > 1)
+    return bool(np.isin(scenario.skills.class_index, rivals(scenario)).sum() > 1)
 
 
-def _constant(values: Floats, period: int, kind: int, *_: object) -> Floats:
-    return values[period % len(values), kind]
+def _constant(values: Floats, period: int, class_index: int, *_: object) -> Floats:
+    return values[period % len(values), class_index]
 
 
 def _in_orders(scenario: Scenario, orders: Sequence[Sequence[int]]) -> RuleAgent:
@@ -68,19 +68,19 @@ def _by_constants(scenario: Scenario, indices: ArrayLike) -> RuleAgent:
     if not scenario.has_skills:
         return _in_orders(scenario, [order_by(indices)])
     # Rounding must not split a tie.
-    values = np.asarray(indices, float)[scenario.skills.kind] * scenario.skills.speed
+    values = np.asarray(indices, float)[scenario.skills.class_index] * scenario.skills.speed
     values = np.array([[float(f"{value:.11e}") for value in values]])
     rule = CountTables(scenario, partial(_constant, values), reads_period=False, per_skill=True)
     return RuleAgent(scenario, rule, "servers", key=("skills", *order_by(values[0])))
 
 
 def _by_fixed_indices(scenario: Scenario, indices: Floats) -> RuleAgent:
-    weights = indices[scenario.skills.kind] * scenario.skills.speed
+    weights = indices[scenario.skills.class_index] * scenario.skills.speed
     return _by_constants(scenario, indices).interrupting(weights)
 
 
-def _curve(scenario: Scenario, period: int, kind: int) -> ClassCurve:
-    return ClassCurve(scenario.classes[kind], scenario.arrival_rates[period, kind])
+def _curve(scenario: Scenario, period: int, class_index: int) -> ClassCurve:
+    return ClassCurve(scenario.classes[class_index], scenario.arrival_rates[period, class_index])
 
 
 def _constant_indices(scenario: Scenario) -> list[Floats]:
@@ -123,8 +123,10 @@ def hybrid(scenario: Scenario, first: ClassList = ()) -> RuleAgent:
     return RuleAgent(scenario, leading, "servers", key=("hybrid", *fixed))
 
 
-def _index_at_busy(scenario: Scenario, period: int, kind: int, busy: Floats, _: Indices) -> Floats:
-    return _curve(scenario, period, kind).index(busy)
+def _index_at_busy(
+    scenario: Scenario, period: int, class_index: int, busy: Floats, _: Indices
+) -> Floats:
+    return _curve(scenario, period, class_index).index(busy)
 
 
 def priority(scenario: Scenario, order: ClassList | None = None) -> RuleAgent:
@@ -134,7 +136,7 @@ def priority(scenario: Scenario, order: ClassList | None = None) -> RuleAgent:
     else:
         listed = class_numbers(scenario, order)
         orders = [listed + [i for i in range(len(scenario.classes)) if i not in listed]]
-    levels = -np.argsort(orders, axis=1)[:, scenario.skills.kind]
+    levels = -np.argsort(orders, axis=1)[:, scenario.skills.class_index]
     return _in_orders(scenario, orders).interrupting(scenario.skills.speed, levels)
 
 
@@ -169,9 +171,9 @@ def gcmu(scenario: Scenario) -> RuleAgent:
 
 
 def _marginal_cost_rate(
-    scenario: Scenario, _: int, kind: int, __: object, queue: ArrayLike
+    scenario: Scenario, _: int, class_index: int, __: object, queue: ArrayLike
 ) -> Floats:
-    c = scenario.classes[kind]
+    c = scenario.classes[class_index]
     return c.holding_cost.slope(queue) * c.service.rate
 
 
@@ -184,9 +186,9 @@ def gcmuh_queue(scenario: Scenario) -> RuleAgent:
 
 
 def _index_at_queue(
-    scenario: Scenario, period: int, kind: int, _: Floats, queue: Indices
+    scenario: Scenario, period: int, class_index: int, _: Floats, queue: Indices
 ) -> Floats:
-    return _curve(scenario, period, kind).index_at_queue(queue)
+    return _curve(scenario, period, class_index).index_at_queue(queue)
 
 
 def gcmuh_wait(scenario: Scenario) -> RuleAgent:
@@ -211,7 +213,7 @@ def longest_queue(scenario: Scenario) -> RuleAgent:
     return RuleAgent(scenario, rule, "counts")
 
 
-def _queue_length(period: int, kind: int, busy: Floats, queue: Indices) -> Indices:
+def _queue_length(period: int, class_index: int, busy: Floats, queue: Indices) -> Indices:
     return queue
 
 

@@ -68,7 +68,7 @@ def records(
     named = pandas.Categorical.from_codes
     frame = pandas.DataFrame(
         {
-            "class": named(journal["kind"], scenario.class_names),
+            "class": named(journal["class_index"], scenario.class_names),
             "arrival": journal["arrived"],
             "wait": np.where(waiting, horizon, journal["left"]) - journal["wait_from"],
             "outcome": named(served + 2 * waiting, ("abandoned", "served", "waiting")),

@@ -45,11 +45,13 @@ def in_words(agent: Agent, typed: str | None) -> str | None:
         choice = f"the first possible pairing, in this order: {', '.join(skills)}"
     elif rule in _WHO_IS_NEXT:
         leading = key[1:] if key[0] == "hybrid" else ()
-        choice = ", then ".join([*(names[kind] for kind in leading), _WHO_IS_NEXT[rule]])
+        choice = ", then ".join(
+            [*(names[class_index] for class_index in leading), _WHO_IS_NEXT[rule]]
+        )
         if rule == "target" and not scenario.cycle:
             planned = zip(scenario.skill_names, solve(scenario).by_skill, strict=True)
             choice += f" ({', '.join(f'{name} {busy:,.1f}' for name, busy in planned)})"
-        classes = scenario.skills.kind.tolist()
+        classes = scenario.skills.class_index.tolist()
         scored = [s for s, c in enumerate(classes) if c not in leading and not scenario.urgent[c]]
         ties = f" A{tie_words(rule, scenario, scored)[1:]}." * (len(scored) > 1)
     else:
@@ -66,5 +68,5 @@ def _orders_text(scenario: Scenario, orders: list[tuple[int, ...]]) -> str:
     for order, stretch in itertools.groupby(enumerate(orders), key=lambda pair: pair[1]):
         start = next(stretch)[0] * (scenario.period or 0)
         since = f"from {moment(scenario, start)}, " if len(orders) > 1 else ""
-        parts.append(since + ", ".join(scenario.class_names[kind] for kind in order))
+        parts.append(since + ", ".join(scenario.class_names[class_index] for class_index in order))
     return "; ".join(parts)

@@ -41,13 +41,13 @@ def set_gains(s: System, rule: Rule) -> bool:
         largest = max(largest, _claim_of(s, rule, skill)[1])
     for skill in range(skills):
         level, weight = _claim_of(s, rule, skill)
-        kind = i64(s.skill_specs[skill].kind)
-        if s.class_specs[kind].urgent:
-            level = 2 * classes - kind
+        class_index = i64(s.skill_specs[skill].class_index)
+        if s.class_specs[class_index].urgent:
+            level = 2 * classes - class_index
         gain = (level + (not s.setup.idling)) * per_level
         gain += int(weight / largest * units + 0.5) * unit if weight > 0 else 0
         gain += skills - (i64(s.skill_specs[skill].preference))
-        if s.setup.idling and weight <= 0 and not s.class_specs[kind].urgent:
+        if s.setup.idling and weight <= 0 and not s.class_specs[class_index].urgent:
             gain = _NEVER
         changed |= gain != s.edges[skill].gain
         s.edges[skill].gain = gain
@@ -57,7 +57,7 @@ def set_gains(s: System, rule: Rule) -> bool:
 
 @inlined
 def _claim_of(s: System, rule: Rule, skill: int) -> tuple[int, float]:
-    if rule.header.kind == state.BY_PRIORITIES:
+    if rule.header.method == state.BY_PRIORITIES:
         return 0, 1 + s.priorities[skill]
     claim = rule.claims[(s.clock.period * len(s.skill_specs) + skill) % len(rule.claims)]
     return claim.level, claim.weight
@@ -67,8 +67,10 @@ def _claim_of(s: System, rule: Rule, skill: int) -> tuple[int, float]:
 def ends_of(s: System, skill: int, side: int) -> tuple[int, int]:
     """A skill's node on this side, and its node on the other."""
     spec = s.skill_specs[skill]
-    kind, pool = spec.kind, u32(len(s.classes) + spec.pool)
-    return pick(side == FROM_CLASSES, kind, pool), pick(side == FROM_CLASSES, pool, kind)
+    class_index, pool = spec.class_index, u32(len(s.classes) + spec.pool)
+    return pick(side == FROM_CLASSES, class_index, pool), pick(
+        side == FROM_CLASSES, pool, class_index
+    )
 
 
 @inlined
@@ -103,8 +105,8 @@ def _with_spare(s: System, side: int, word: int) -> int:
 def _store_paths(s: System, side: int, start: int) -> None:
     for skill in range(len(s.edges)):
         s.edges[skill].planned = s.skills[skill].busy
-    for kind in range(len(s.classes)):
-        s.spares[kind] = s.classes[kind].queue
+    for class_index in range(len(s.classes)):
+        s.spares[class_index] = s.classes[class_index].queue
     for place in range(len(s.pools)):
         s.spares[u64(len(s.classes) + place)] = s.pools[place].size - s.pools[place].busy
     _find_paths(s, side)
@@ -145,8 +147,8 @@ def plan(s: System) -> None:
     classes = len(s.classes)
     for edge in s.edges:
         edge.planned = 0
-    for kind in range(classes):
-        s.spares[kind] = s.classes[kind].queue + s.classes[kind].busy
+    for class_index in range(classes):
+        s.spares[class_index] = s.classes[class_index].queue + s.classes[class_index].busy
     for place in range(len(s.pools)):
         s.spares[classes + place] = s.pools[place].size
     while True:
@@ -168,10 +170,10 @@ def _augment(s: System, end: int, amount: int) -> int:
     while s.paths[node].skill != NO_SKILL:
         skill = s.paths[node].skill
         edge, busy = s.edges[skill], i64(s.skills[skill].busy)
-        kind, pool = ends_of(s, skill, i64(FROM_CLASSES))
+        class_index, pool = ends_of(s, skill, i64(FROM_CLASSES))
         if node == pool:
             most = min(most, busy - edge.planned) if edge.planned < busy else most
-            edge.planned, node = edge.planned + amount, i64(kind)
+            edge.planned, node = edge.planned + amount, i64(class_index)
         else:
             most = min(most, edge.planned - busy if edge.planned > busy else edge.planned)
             edge.planned, node = edge.planned - amount, i64(pool)

@@ -10,7 +10,7 @@ from mcq_gym.engine.observation import head_wait
 from mcq_gym.engine.sampling import gumbel, next_uniform
 from mcq_gym.engine.skill_rows import best_row
 from mcq_gym.engine.starts import busy_on, candidates, class_of, is_possible, pool_of
-from mcq_gym.engine.state import EFFORT_BITS, NO_ACTION, Array, Rule, System, Table
+from mcq_gym.engine.state import EFFORT_BITS, NO_ACTION, Array, Rule, System, TableShape
 from mcq_gym.engine.variates import interpolate, uniform
 from mcq_gym.numeric import HUGE
 
@@ -21,14 +21,14 @@ _LOWEST = 1 - 2**63
 @inlined
 def choose(s: System, rule: Rule) -> int:
     """The rule's action, or NO_ACTION if one of its tables is too small."""
-    if rule.header.kind == state.BY_COUNTS:
+    if rule.header.method == state.BY_COUNTS:
         return _highest(s, rule, True)
     return _choose_otherwise(s, rule)
 
 
 @kernel
 def _choose_otherwise(s: System, rule: Rule) -> int:
-    method = rule.header.kind
+    method = rule.header.method
     if method == state.BY_PRIORITIES:
         return _highest_priority(s)
     if method == state.BY_ROWS:
@@ -86,7 +86,7 @@ def _highest_priority(s: System) -> int:
 @inlined
 def _is_permitted(s: System, rule: Rule, skill: int, free: int) -> bool:
     """Whether no hold bars a possible start. `free` counts the servers of all pools."""
-    option, kind, busy = rule.options[skill], class_of(s, skill), i64(busy_on(s, skill))
+    option, class_index, busy = rule.options[skill], class_of(s, skill), i64(busy_on(s, skill))
     partner = option.partner
     while partner != skill:
         busy += busy_on(s, partner)
@@ -96,10 +96,10 @@ def _is_permitted(s: System, rule: Rule, skill: int, free: int) -> bool:
     needed = i64(option.threshold) + option.step * busy - option.slide * spare
     needed -= option.ease * (free - own)
     permitted = (spare >= 0) & (free > i64(option.margin)) & (busy < option.cap)
-    queue = i64(s.classes[kind].queue)
+    queue = i64(s.classes[class_index].queue)
     permitted &= (queue >= needed) & (queue <= option.ceiling)
     if rule.header.lapses:
-        permitted |= head_wait(s, kind) >= option.lapse
+        permitted |= head_wait(s, class_index) >= option.lapse
     return permitted
 
 
@@ -140,24 +140,24 @@ def _sortable(value: float) -> int:
 
 
 @inlined
-def _table_of(s: System, rule: Rule, skill: int) -> Table:
+def _table_of(s: System, rule: Rule, skill: int) -> TableShape:
     place = rule.options[skill].table if s.pooled else skill
     return rule.tables[s.clock.period * rule.header.tables_per_period + place]
 
 
 @inlined
 def _row_of(s: System, rule: Rule, skill: int) -> int:
-    kind = class_of(s, skill)
+    class_index = class_of(s, skill)
     if s.pooled and rule.header.rows == state.CLASS_EFFORT:
-        return u32((s.efforts[kind] + (1 << (EFFORT_BITS - 1))) >> EFFORT_BITS)
+        return u32((s.efforts[class_index] + (1 << (EFFORT_BITS - 1))) >> EFFORT_BITS)
     if s.pooled and rule.header.rows == state.SKILL_BUSY:
         return s.skills[skill].busy
-    return s.classes[kind].busy
+    return s.classes[class_index].busy
 
 
 @inlined
 def _priority(s: System, rule: Rule, skill: int) -> float:
-    method = rule.header.kind
+    method = rule.header.method
     if method == state.BY_SHARES:
         return s.shares[skill] * pool_of(s, skill).size - busy_on(s, skill)
     if method == state.AT_RANDOM:
@@ -177,9 +177,9 @@ def _look_up(s: System, rule: Rule) -> int:
     for skill in range(len(s.skill_specs)):
         table = rule.tables[skill]
         cell += i64(min(busy_on(s, u32(skill)), table.busy_limit) * table.busy_stride)
-    for kind in range(len(s.classes)):
-        table = rule.tables[kind]
-        cell += i64(min(s.classes[kind].queue, table.queue_limit) * table.queue_stride)
+    for class_index in range(len(s.classes)):
+        table = rule.tables[class_index]
+        cell += i64(min(s.classes[class_index].queue, table.queue_limit) * table.queue_stride)
     chosen = int(rule.values[cell])
     return chosen if _is_allowed(s, chosen) else _allowed_number(s, i64(0))
 
@@ -259,8 +259,8 @@ def _replacement(s: System) -> int:
         return _allowed_number(s, int(draw * count))
     chosen, longest, first = 0, -1.0, 0
     for skill in candidates(s):
-        kind, place = class_of(s, skill), i64(s.skill_specs[skill].preference)
-        wait = pick(s.classes[kind].queue > 0, head_wait(s, kind), -1.0)
+        class_index, place = class_of(s, skill), i64(s.skill_specs[skill].preference)
+        wait = pick(s.classes[class_index].queue > 0, head_wait(s, class_index), -1.0)
         better = (wait > longest) | ((wait == longest) & (place < first))
         chosen, first = pick(better, i64(skill), chosen), pick(better, place, first)
         longest = max(wait, longest)

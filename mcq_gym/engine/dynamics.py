@@ -1,6 +1,6 @@
 """The queue itself: arrivals, services and abandonments, written once.
 
-`s` is one copy of a system, and `kind` is the number of a class.
+`s` is one copy of a system.
 """
 
 import numpy as np
@@ -48,8 +48,8 @@ def take_next_event(s: System, until: float) -> int:
     if completion <= min(deadline, arrival) * reach:
         complete(s)
     elif deadline <= arrival * reach:
-        slot, kind = calendar.next_event(s.deadlines)
-        abandon(s, kind, slot)
+        slot, class_index = calendar.next_event(s.deadlines)
+        abandon(s, class_index, slot)
     elif not arrive(s):
         return state.NEEDS_ROOM
     return state.RUNNING
@@ -60,7 +60,7 @@ def start_or_hold(s: System, rule: Rule) -> int:
     """Make the forced start, or the one that the rule or the agent chooses. Returns the status."""
     clock, action = s.clock, forced_start(s)
     if action == NO_ACTION:
-        asked = rule.header.kind == state.ASK
+        asked = rule.header.method == state.ASK
         action, clock.choice = clock.choice if asked else choose(s, rule), NO_ACTION
         if action == NO_ACTION:
             return state.AT_CHOICE if asked else state.NEEDS_RULE_TABLE
@@ -78,26 +78,31 @@ def start_or_hold(s: System, rule: Rule) -> int:
 def arrive(s: System) -> bool:
     """Admit the next arrival, unless an array must grow first."""
     clock = s.clock
-    _, kind = calendar.next_event(s.arrivals)
-    group = s.classes[kind]
-    if clock.waiting >= s.setup.room or group.queue + 1 >= s.class_specs[kind].cost_length:
+    _, class_index = calendar.next_event(s.arrivals)
+    group = s.classes[class_index]
+    if clock.waiting >= s.setup.room or group.queue + 1 >= s.class_specs[class_index].cost_length:
         return False
     # Both times are drawn whether or not they are used, so every policy meets the same customers.
-    work, deadline = drawn(s, kind, SERVICE), as_typed(s, clock.now + drawn(s, kind, PATIENCE))
+    work, deadline = (
+        drawn(s, class_index, SERVICE),
+        as_typed(s, clock.now + drawn(s, class_index, PATIENCE)),
+    )
     group.arrivals += 1
     if group.arrivals & (BLOCK - 1) == 0:
-        draw_block(s, kind)
-    following = clock.now + drawn(s, kind, GAP) * mean_gap(s, kind)
-    calendar.schedule(s.arrivals, kind, kind, as_typed(s, following))
-    integrate(s, kind)
+        draw_block(s, class_index)
+    following = clock.now + drawn(s, class_index, GAP) * mean_gap(s, class_index)
+    calendar.schedule(s.arrivals, class_index, class_index, as_typed(s, following))
+    integrate(s, class_index)
     # With one pool and no idling, a free server means that nobody else waits: there is no choice.
     if not s.pooled and s.pools[0].busy < s.pools[0].size:
-        start_service(s, kind, u32(0), clock.now, deadline, work)
+        start_service(s, class_index, u32(0), clock.now, deadline, work)
     else:
         group.waited += 1
-        slot = join_queue(s, kind, s.customers[kind].ahead, kind, clock.now, work, deadline)
+        slot = join_queue(
+            s, class_index, s.customers[class_index].ahead, class_index, clock.now, work, deadline
+        )
         if visits.are_kept(s):
-            visits.record_arrival(s, kind, slot)
+            visits.record_arrival(s, class_index, slot)
     return True
 
 
@@ -125,18 +130,18 @@ def free_server(s: System, skill: int, server: int) -> None:
 
 
 @inlined
-def abandon(s: System, kind: int, slot: int) -> None:
+def abandon(s: System, class_index: int, slot: int) -> None:
     if s.setup.takes_notes:
         customer, deadline = s.customers[slot], calendar.time_in(s.deadlines, slot)
-        note(s, kind, i64(NOT_SERVED), slot, customer.arrived, deadline, customer.work)
-    s.classes[kind].abandoned += 1
-    leave_queue(s, kind, slot)
+        note(s, class_index, i64(NOT_SERVED), slot, customer.arrived, deadline, customer.work)
+    s.classes[class_index].abandoned += 1
+    leave_queue(s, class_index, slot)
 
 
 @inlined
 def serve_head(s: System, skill: int) -> None:
-    kind = class_of(s, skill)
-    slot = s.customers[kind].behind
+    class_index = class_of(s, skill)
+    slot = s.customers[class_index].behind
     arrived, work = s.customers[slot].arrived, s.customers[slot].work
     deadline = calendar.time_in(s.deadlines, slot)
     if s.pooled:
@@ -144,8 +149,8 @@ def serve_head(s: System, skill: int) -> None:
         if visits.are_kept(s):
             at_once &= s.waiting_visits[slot].interruptions == 0
             visits.record_start(s, skill, slot, s.idle_servers[top_of_stack(s, skill)], deadline)
-        s.classes[kind].waited -= at_once
-    leave_queue(s, kind, slot)
+        s.classes[class_index].waited -= at_once
+    leave_queue(s, class_index, slot)
     start_service(s, skill, slot, arrived, deadline, work)
 
 
@@ -153,11 +158,11 @@ def serve_head(s: System, skill: int) -> None:
 def start_service(
     s: System, skill: int, slot: int, arrived: float, deadline: float, work: float
 ) -> None:
-    kind = class_of(s, skill)
+    class_index = class_of(s, skill)
     service = work / s.skill_specs[skill].speed if s.pooled else work
     if s.setup.takes_notes:
-        note(s, kind, i64(skill), slot, arrived, deadline, service)
-    server, label = s.idle_servers[top_of_stack(s, skill)], u32(kind << 16 | skill)
+        note(s, class_index, i64(skill), slot, arrived, deadline, service)
+    server, label = s.idle_servers[top_of_stack(s, skill)], u32(class_index << 16 | skill)
     calendar.schedule(s.completions, server, label, as_typed(s, s.clock.now + service))
     s.work_at_start[server] = work
     count_busy(s, skill, 1)
@@ -171,21 +176,27 @@ def top_of_stack(s: System, skill: int) -> int:
 
 @inlined
 def count_busy(s: System, skill: int, change: int) -> None:
-    kind, pool = class_of(s, skill), pool_of(s, skill)
-    s.classes[kind].busy += change
+    class_index, pool = class_of(s, skill), pool_of(s, skill)
+    s.classes[class_index].busy += change
     pool.busy += change
     if s.pooled:
         own, spec = s.skills[skill], s.skill_specs[skill]
         own.busy_area += own.busy * (s.clock.now - own.since)
         own.since = s.clock.now
         own.busy += change
-        s.efforts[kind] += change * spec.effort
+        s.efforts[class_index] += change * spec.effort
         mark(s.open_skills, s.pool_bits, spec.pool, pool.busy < pool.size)
 
 
 @inlined
 def join_queue(
-    s: System, kind: int, ahead: int, behind: int, arrived: float, work: float, deadline: float
+    s: System,
+    class_index: int,
+    ahead: int,
+    behind: int,
+    arrived: float,
+    work: float,
+    deadline: float,
 ) -> int:
     """Put a customer between two neighbouring slots of their class's ring. Returns their own."""
     clock = s.clock
@@ -200,44 +211,46 @@ def join_queue(
     customer.ahead, customer.behind = ahead, behind
     s.customers[ahead].behind = slot
     s.customers[behind].ahead = slot
-    calendar.schedule_distant(s.deadlines, slot, kind, deadline)
-    count_waiting(s, kind, 1)
+    calendar.schedule_distant(s.deadlines, slot, class_index, deadline)
+    count_waiting(s, class_index, 1)
     return slot
 
 
 @inlined
-def leave_queue(s: System, kind: int, slot: int) -> None:
+def leave_queue(s: System, class_index: int, slot: int) -> None:
     clock, customer = s.clock, s.customers[slot]
-    integrate(s, kind)
+    integrate(s, class_index)
     s.customers[customer.ahead].behind = customer.behind
     s.customers[customer.behind].ahead = customer.ahead
     customer.behind, clock.free_slot = clock.free_slot, slot
     calendar.schedule_distant(s.deadlines, slot, u32(0), np.inf)
-    count_waiting(s, kind, -1)
+    count_waiting(s, class_index, -1)
 
 
 @inlined
-def count_waiting(s: System, kind: int, change: int) -> None:
-    clock, group = s.clock, s.classes[kind]
+def count_waiting(s: System, class_index: int, change: int) -> None:
+    clock, group = s.clock, s.classes[class_index]
     before = i64(group.queue)
     group.queue = before + change
     clock.waiting += change
-    clock.urgent_waiting += change * s.class_specs[kind].urgent
+    clock.urgent_waiting += change * s.class_specs[class_index].urgent
     if s.pooled:
-        mark(s.wanted_skills, s.class_bits, kind, before + change > 0)
+        mark(s.wanted_skills, s.class_bits, class_index, before + change > 0)
     else:
         clock.filled_queues += change * (min(before, before + change) == 0)
 
 
 @inlined
-def integrate(s: System, kind: int) -> None:
+def integrate(s: System, class_index: int) -> None:
     """Bring a class's integrals up to now. Call it before its counts change."""
-    group = s.classes[kind]
+    group = s.classes[class_index]
     span = s.clock.now - group.since
     group.since = s.clock.now
     group.queue_area += group.queue * span
     group.busy_area += group.busy * span
-    group.holding_cost += s.holding_costs[s.class_specs[kind].cost_start + group.queue] * span
+    group.holding_cost += (
+        s.holding_costs[s.class_specs[class_index].cost_start + group.queue] * span
+    )
 
 
 @inlined
@@ -250,8 +263,8 @@ def integrate_duty(s: System, pool: state.PoolState) -> None:
 @inlined
 def total_cost(s: System) -> float:
     total = 0.0
-    for kind in range(len(s.classes)):
-        group, spec = s.classes[kind], s.class_specs[kind]
+    for class_index in range(len(s.classes)):
+        group, spec = s.classes[class_index], s.class_specs[class_index]
         rate = s.holding_costs[spec.cost_start + group.queue]
         holding = group.holding_cost + rate * (s.clock.now - group.since)
         total += holding + spec.abandon_penalty * group.abandoned
@@ -269,9 +282,9 @@ def reach_boundary(s: System, until: float) -> int:
     clock.now = max(clock.now, clock.until if ends else clock.period_end)
     day_over = clock.period + 1 == s.setup.periods and clock.period_end <= until * (1 + ROUNDING)
     if s.setup.closes and day_over:
-        for kind in range(len(s.classes)):
-            if s.classes[kind].queue > 0:
-                abandon(s, u32(kind), s.customers[kind].behind)
+        for class_index in range(len(s.classes)):
+            if s.classes[class_index].queue > 0:
+                abandon(s, u32(class_index), s.customers[class_index].behind)
                 return state.RUNNING
         while not ends and calendar.next_time(s.completions) < np.inf:
             pool = pool_of(s, u32(calendar.next_event(s.completions)[1] & 0xFFFF))
@@ -279,10 +292,12 @@ def reach_boundary(s: System, until: float) -> int:
             complete(s)
     if ends:
         return state.AT_END
-    for kind in range(len(s.classes)):
-        gap = mean_gap(s, u32(kind))
+    for class_index in range(len(s.classes)):
+        gap = mean_gap(s, u32(class_index))
         if gap < np.inf:
-            s.gaps_left[kind] = (calendar.time_in(s.arrivals, u32(kind)) - clock.now) / gap
+            s.gaps_left[class_index] = (
+                calendar.time_in(s.arrivals, u32(class_index)) - clock.now
+            ) / gap
     clock.periods_passed += 1
     enter_period(s)
     return state.RUNNING
@@ -301,11 +316,11 @@ def enter_period(s: System) -> None:
         pool.size = s.pool_sizes[clock.period * len(s.pools) + place]
         mark(s.open_skills, s.pool_bits, u32(place), pool.busy < pool.size)
     for place in range(len(s.classes)):
-        kind = u32(place)
-        gap = mean_gap(s, kind)
-        if clock.periods_passed == 0 or gap != s.mean_gaps[last * len(s.classes) + kind]:
-            arrival = clock.now + s.gaps_left[kind] * gap if gap < np.inf else np.inf
-            calendar.schedule(s.arrivals, kind, kind, as_typed(s, arrival))
+        class_index = u32(place)
+        gap = mean_gap(s, class_index)
+        if clock.periods_passed == 0 or gap != s.mean_gaps[last * len(s.classes) + class_index]:
+            arrival = clock.now + s.gaps_left[class_index] * gap if gap < np.inf else np.inf
+            calendar.schedule(s.arrivals, class_index, class_index, as_typed(s, arrival))
 
 
 @pasted
@@ -318,11 +333,11 @@ def start_empty(s: System, seed: int) -> None:
         s.idle_servers[server] = server
     visits.clear(s)
     seed_streams(s, seed)
-    for kind in range(len(s.classes)):
-        ring = s.customers[kind]
-        ring.ahead = ring.behind = kind
-        draw_block(s, u32(kind))
-        s.gaps_left[kind] = drawn(s, u32(kind), GAP)
+    for class_index in range(len(s.classes)):
+        ring = s.customers[class_index]
+        ring.ahead = ring.behind = class_index
+        draw_block(s, u32(class_index))
+        s.gaps_left[class_index] = drawn(s, u32(class_index), GAP)
     s.clock.unused_slot = len(s.classes)
     s.clock.choice = NO_ACTION
     enter_period(s)
@@ -337,24 +352,26 @@ def seed_streams(s: System, seed: int) -> None:
 
 
 @inlined
-def mean_gap(s: System, kind: int) -> float:
-    return s.mean_gaps[u64(s.clock.period * len(s.classes) + kind)]
+def mean_gap(s: System, class_index: int) -> float:
+    return s.mean_gaps[u64(s.clock.period * len(s.classes) + class_index)]
 
 
 @inlined
-def drawn(s: System, kind: int, draw: int) -> float:
+def drawn(s: System, class_index: int, draw: int) -> float:
     """The next customer's gap, work or patience."""
-    return s.draws[place_of_draw(s, kind, draw)]
+    return s.draws[place_of_draw(s, class_index, draw)]
 
 
 @inlined
-def place_of_draw(s: System, kind: int, draw: int) -> int:
-    return u64((kind * BLOCK + (s.classes[kind].arrivals & (BLOCK - 1))) * DRAWS + draw)
+def place_of_draw(s: System, class_index: int, draw: int) -> int:
+    return u64(
+        (class_index * BLOCK + (s.classes[class_index].arrivals & (BLOCK - 1))) * DRAWS + draw
+    )
 
 
 @kernel
-def draw_block(s: System, kind: int) -> None:
+def draw_block(s: System, class_index: int) -> None:
     """A customer's three draws lie together, so that an arrival reads one cache line."""
     for draw in range(DRAWS):
-        row, first = kind * DRAWS + draw, kind * BLOCK * DRAWS + draw
+        row, first = class_index * DRAWS + draw, class_index * BLOCK * DRAWS + draw
         s.streams[row] = fill(s.draws[first:], s.samplers[row], s.quantiles, s.streams[row])

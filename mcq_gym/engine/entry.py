@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from numba.core import types
 
-from mcq_gym.engine import lookahead, preemption, state
+from mcq_gym.engine import preemption, prefetching, state
 from mcq_gym.engine.dispatch import choose
 from mcq_gym.engine.dynamics import advance, count_busy, start_empty, total_cost
 from mcq_gym.engine.intrinsics import u32, u64
@@ -40,8 +40,8 @@ def _run(
         copy = start + place * stride
         s = system_at(system, copy, pooled)
         if act:
-            if place + lookahead.STAGES < last - first:
-                lookahead.fetch(
+            if place + prefetching.STAGES < last - first:
+                prefetching.fetch(
                     system_at(system, copy + 3 * stride, pooled),
                     system_at(system, copy + 2 * stride, pooled),
                     system_at(system, copy + stride, pooled),
@@ -97,12 +97,12 @@ def _take_action(s: System) -> None:
 def _total_credit(s: System) -> float:
     """Since time 0: see `simulation.Credits`."""
     clock, total, first = s.clock, 0.0, len(s.classes)
-    for kind in range(first):
-        group = s.classes[kind]
-        total += s.credits[kind] * group.abandoned
+    for class_index in range(first):
+        group = s.classes[class_index]
+        total += s.credits[class_index] * group.abandoned
         if not s.pooled:
             area = group.busy_area + group.busy * (clock.now - group.since)
-            total += s.credits[u64(first + kind)] * area
+            total += s.credits[u64(first + class_index)] * area
     for skill in range(len(s.skills) if s.pooled else 0):
         own = s.skills[skill]
         area = own.busy_area + own.busy * (clock.now - own.since)
@@ -169,9 +169,9 @@ def choose_in_states(
     s, rule = system_at(system, 0, True), rule_at(policy, 0, True)
     for row in range(len(chosen)):
         s.clock.period, s.clock.start_count = period[row], 0
-        for kind in range(len(s.classes)):
-            s.classes[kind].queue = queue[row, kind]
-            s.customers[kind].arrived = -wait[row, kind]
+        for class_index in range(len(s.classes)):
+            s.classes[class_index].queue = queue[row, class_index]
+            s.customers[class_index].arrived = -wait[row, class_index]
         for place in range(len(s.pools)):
             s.pools[place].size = s.pool_sizes[period[row] * len(s.pools) + place]
         for skill in range(len(s.skills)):

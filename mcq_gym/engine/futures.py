@@ -39,45 +39,53 @@ def _redraw(system: Indices, seeds: Seeds, unused: Indices) -> None:
         for row in range(len(unused)):
             unused[row] = 0
         seed_streams(s, stream_for(seeds[copy], i64(_UNFINISHED)))
-        for kind in range(len(s.classes)):
-            _redraw_gap(s, u32(kind), unused)
-            _redraw_queue(s, u32(kind), unused)
+        for class_index in range(len(s.classes)):
+            _redraw_gap(s, u32(class_index), unused)
+            _redraw_queue(s, u32(class_index), unused)
         for server in range(len(s.idle_servers)):
             _redraw_service(s, u32(server), unused)
         seed_streams(s, stream_for(seeds[copy], i64(_LATER)))
-        for kind in range(len(s.classes)):
-            gap = drawn(s, u32(kind), GAP)
-            draw_block(s, u32(kind))
-            s.draws[place_of_draw(s, u32(kind), GAP)] = gap
+        for class_index in range(len(s.classes)):
+            gap = drawn(s, u32(class_index), GAP)
+            draw_block(s, u32(class_index))
+            s.draws[place_of_draw(s, u32(class_index), GAP)] = gap
 
 
 @inlined
-def _redraw_gap(s: System, kind: int, unused: Indices) -> None:
+def _redraw_gap(s: System, class_index: int, unused: Indices) -> None:
     """In mean gaps, which is the time in which arrivals are a renewal process."""
-    now, mean = s.clock.now, mean_gap(s, kind)
-    left = (calendar.time_in(s.arrivals, kind) - now) / mean if mean < np.inf else s.gaps_left[kind]
-    age = drawn(s, kind, GAP) - left
-    instant = _INSTANT * max(now / mean, float(s.classes[kind].arrivals))
+    now, mean = s.clock.now, mean_gap(s, class_index)
+    left = (
+        (calendar.time_in(s.arrivals, class_index) - now) / mean
+        if mean < np.inf
+        else s.gaps_left[class_index]
+    )
+    age = drawn(s, class_index, GAP) - left
+    instant = _INSTANT * max(now / mean, float(s.classes[class_index].arrivals))
     if left > 2 * instant:
-        gap = _longer_than(s, kind, i64(GAP), age + instant, unused)
-        s.draws[place_of_draw(s, kind, GAP)], s.gaps_left[kind] = gap, gap - age
+        gap = _longer_than(s, class_index, i64(GAP), age + instant, unused)
+        s.draws[place_of_draw(s, class_index, GAP)], s.gaps_left[class_index] = gap, gap - age
         if mean < np.inf:
-            calendar.schedule(s.arrivals, kind, kind, as_typed(s, now + (gap - age) * mean))
+            calendar.schedule(
+                s.arrivals, class_index, class_index, as_typed(s, now + (gap - age) * mean)
+            )
 
 
 @inlined
-def _redraw_queue(s: System, kind: int, unused: Indices) -> None:
-    now, instant, slot = s.clock.now, _INSTANT * s.clock.now, s.customers[kind].behind
-    while slot != kind:
+def _redraw_queue(s: System, class_index: int, unused: Indices) -> None:
+    now, instant, slot = s.clock.now, _INSTANT * s.clock.now, s.customers[class_index].behind
+    while slot != class_index:
         customer = s.customers[slot]
         done = s.waiting_visits[slot].work_done if visits.are_kept(s) else 0.0
         age = done + instant if done > 0 else _NOT_BEGUN
-        customer.work = _longer_than(s, kind, i64(SERVICE), age, unused) - done
+        customer.work = _longer_than(s, class_index, i64(SERVICE), age, unused) - done
         if calendar.time_in(s.deadlines, slot) - now > 2 * instant:
             patience = _longer_than(
-                s, kind, i64(PATIENCE), now - customer.arrived + instant, unused
+                s, class_index, i64(PATIENCE), now - customer.arrived + instant, unused
             )
-            calendar.schedule(s.deadlines, slot, kind, as_typed(s, customer.arrived + patience))
+            calendar.schedule(
+                s.deadlines, slot, class_index, as_typed(s, customer.arrived + patience)
+            )
         slot = customer.behind
 
 
@@ -95,17 +103,17 @@ def _redraw_service(s: System, server: int, unused: Indices) -> None:
     if visits.are_kept(s):
         visit = s.served_visits[server]
         before, age = visit.work_done, visit.waited - instant if visit.waited > 0 else _NOT_BEGUN
-        patience = _longer_than(s, spec.kind, i64(PATIENCE), age, unused)
+        patience = _longer_than(s, spec.class_index, i64(PATIENCE), age, unused)
         visit.patience_left = max(patience - visit.waited, 0.0)
     done = before + s.work_at_start[server] - (ends - now) * spec.speed
-    work = _longer_than(s, spec.kind, i64(SERVICE), done + instant * spec.speed, unused)
+    work = _longer_than(s, spec.class_index, i64(SERVICE), done + instant * spec.speed, unused)
     s.work_at_start[server] = work - before
     calendar.schedule(s.completions, server, label, as_typed(s, now + (work - done) / spec.speed))
 
 
 @kernel
-def _longer_than(s: System, kind: int, draw: int, age: float, unused: Indices) -> float:
-    row, block = kind * DRAWS + draw, s.draws[kind * BLOCK * DRAWS + draw :]
+def _longer_than(s: System, class_index: int, draw: int, age: float, unused: Indices) -> float:
+    row, block = class_index * DRAWS + draw, s.draws[class_index * BLOCK * DRAWS + draw :]
     sampler = s.samplers[row]
     for _ in range(_MOST_DRAWS):
         if not unused[row]:

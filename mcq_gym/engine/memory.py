@@ -52,7 +52,7 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
     scenario = layout.scenario
     count, skills, pools = (
         len(scenario.classes),
-        len(scenario.skills.kind),
+        len(scenario.skills.class_index),
         len(scenario.pool_names),
     )
     servers, words = int(scenario.pool_sizes.max(axis=0).sum()), -(-skills // WORD)
@@ -147,11 +147,15 @@ def _of_classes(scenario: Scenario) -> dict[str, Stored]:
 
 def _of_skills(scenario: Scenario, words: int) -> dict[str, Stored]:
     skills, sizes = scenario.skills, scenario.pool_sizes.max(axis=0)
-    specs = blank(System, "skill_specs", len(skills.kind))
-    specs["kind"], specs["pool"], specs["speed"] = skills.kind, skills.pool, skills.speed
+    specs = blank(System, "skill_specs", len(skills.class_index))
+    specs["class_index"], specs["pool"], specs["speed"] = (
+        skills.class_index,
+        skills.pool,
+        skills.speed,
+    )
     specs["preference"] = preferences(scenario)
     specs["first_server"] = (np.cumsum(sizes) - sizes)[skills.pool]
-    rows_each = skills.speed * effort_units(scenario)[skills.kind]
+    rows_each = skills.speed * effort_units(scenario)[skills.class_index]
     specs["effort"] = np.rint(rows_each * 2**state.EFFORT_BITS)
 
     def bits(groups: Indices) -> Stored:
@@ -163,7 +167,7 @@ def _of_skills(scenario: Scenario, words: int) -> dict[str, Stored]:
     return {
         "skill_specs": specs,
         "pool_bits": bits(skills.pool),
-        "class_bits": bits(skills.kind),
+        "class_bits": bits(skills.class_index),
         "pool_sizes": scenario.pool_sizes.astype(np.uint32),
     }
 

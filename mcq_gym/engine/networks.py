@@ -93,7 +93,7 @@ def layered_arrays(mean: Singles, spread: Singles, layers: Sequence[Dense]) -> d
 def score_actions(s: System, rule: Rule) -> int:
     """Returns where the scores begin in `s.features`."""
     observe(s)
-    return _run_scored(s, rule) if rule.header.kind == state.BY_NETWORK else _run_layers(s, rule)
+    return _run_scored(s, rule) if rule.header.method == state.BY_NETWORK else _run_layers(s, rule)
 
 
 @inlined

@@ -10,9 +10,9 @@ from mcq_gym.model.layout import Quantity
 
 
 @inlined
-def head_wait(s: System, kind: int) -> float:
+def head_wait(s: System, class_index: int) -> float:
     """How long the first in a queue has waited. It means nothing for an empty queue."""
-    return s.clock.now - s.customers[s.customers[kind].behind].arrived
+    return s.clock.now - s.customers[s.customers[class_index].behind].arrived
 
 
 @inlined

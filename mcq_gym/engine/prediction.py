@@ -69,7 +69,7 @@ def choose_for_observation(system: Indices, policy: Indices, has_mask: bool) -> 
     if not _restore(s):
         return NO_ACTION
     for skill in range(skills):
-        customers = s.skill_specs[skill].kind
+        customers = s.skill_specs[skill].class_index
         waiting = s.classes[customers].queue > 0 and not s.class_specs[customers].urgent
         if waiting and (s.mask[skill] if has_mask else is_possible(s, u32(skill))):
             offer_start(s, skill)

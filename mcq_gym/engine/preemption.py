@@ -87,10 +87,12 @@ def _interrupt(s: System, skill: int) -> None:
     visit.work_done += s.work_at_start[server] - work
     visit.served_for += now - visit.started
     visit.interruptions += 1
-    s.interruptions[spec.kind] += 1
-    count_wait(s, spec.kind, visit.waited, -1)  # it goes on
+    s.interruptions[spec.class_index] += 1
+    count_wait(s, spec.class_index, visit.waited, -1)  # it goes on
     free_server(s, skill, server)
     calendar.schedule(s.completions, server, u32(0), np.inf)
-    head, deadline = s.customers[spec.kind].behind, as_typed(s, now + visit.patience_left)
-    slot = join_queue(s, spec.kind, spec.kind, head, now - visit.waited, work, deadline)
+    head, deadline = s.customers[spec.class_index].behind, as_typed(s, now + visit.patience_left)
+    slot = join_queue(
+        s, spec.class_index, spec.class_index, head, now - visit.waited, work, deadline
+    )
     s.waiting_visits[slot] = s.served_visits[server]

@@ -1,4 +1,4 @@
-"""A batch of independent copies of a system. This is the engine's face: its arrays stay inside."""
+"""A batch of independent copies of a system. The rest of the package uses the engine through it."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -95,11 +95,11 @@ class Simulation:
     def _attach(self) -> None:
         """What a copy or a pickle must find anew. These arrays never grow, so they never move."""
         self._run = ensure_compiled(self.scenario)
-        self._crew = None
+        self._batch_threads = None
         if self._threads > 1:
-            from mcq_gym.engine.crew import Crew  # it imports joblib, which is slow
+            from mcq_gym.engine.threads import BatchThreads  # it imports joblib, which is slow
 
-            self._crew = Crew(self._run, self.copies, self._threads, self._budget)
+            self._batch_threads = BatchThreads(self._run, self.copies, self._threads, self._budget)
         system = self._system
         self._clock, self._action, self._outcome = (
             system["clock"],
@@ -111,7 +111,7 @@ class Simulation:
 
     def __getstate__(self) -> dict[str, object]:
         views = ("_clock", "_action", "_outcome", "_observation", "_only_observation", "_mask")
-        attached = ("_run", "_crew", *views)
+        attached = ("_run", "_batch_threads", *views)
         return {name: value for name, value in self.__dict__.items() if name not in attached}
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
@@ -135,8 +135,8 @@ class Simulation:
 
     def close(self) -> None:
         """End its threads. A later call starts them again."""
-        if self._crew:
-            self._crew.close()
+        if self._batch_threads:
+            self._batch_threads.close()
 
     def reset(self, seeds: ArrayLike, copies: Copies = None) -> None:
         """Empty the given copies and put them at time 0, each with its seed."""
@@ -243,10 +243,10 @@ class Simulation:
         return self._run
 
     def _call(self, rule: CompiledRule, *, act: bool) -> int:
-        system, crew, run, held = self._system, self._crew, self.loop(rule), rule.bundle
-        if crew is None:
+        system, threads, run, held = self._system, self._batch_threads, self.loop(rule), rule.bundle
+        if threads is None:
             return run(system.addresses, held.addresses, 0, self.copies, self._budget, act)
-        return crew.step(system) if act else crew.call(run, system, held)
+        return threads.step(system) if act else threads.call(run, system, held)
 
     def finish(self, rule: CompiledRule, unfinished: int) -> None:
         """Give the stopped copies what they ask for, and go on until all stand still."""
@@ -292,15 +292,15 @@ class Simulation:
     def open_episode(self, until: ArrayLike | None, copies: Copies = None) -> None:
         """Clear the outcomes, and run to the first choice before `until`, if one is given.
 
-        That stretch is told with the next step's outcome.
+        That stretch is reported with the next step's outcome.
         """
         rows, clock = _rows(copies), self._clock
         if until is not None:
             names = "reported_cost", "reported_time", "reported_credit"
-            told = {name: clock[name][rows].copy() for name in names}
+            reported = {name: clock[name][rows].copy() for name in names}
             self.run(until, copies=copies)
             for name in names:
-                clock[name][rows] = told[name]
+                clock[name][rows] = reported[name]
         self._outcome[rows] = 0
 
     def at_choice(self) -> Indices:
@@ -310,12 +310,12 @@ class Simulation:
     def times(self) -> Floats:
         return self._clock["now"].copy()
 
-    def told_times(self) -> Floats:
-        """The time up to which outcomes have been told. `open_episode` leaves it behind."""
+    def reported_times(self) -> Floats:
+        """The time up to which outcomes have been reported. `open_episode` leaves it behind."""
         return self._clock["reported_time"].copy()
 
     def costs(self) -> Floats:
-        """By copy, as told since the reset. It is `totals().cost`, without the work of the rest."""
+        """By copy, as reported since the reset. It is a quick `totals().cost`."""
         return self._clock["reported_cost"].copy()
 
     def queues(self) -> Indices:

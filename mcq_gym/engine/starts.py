@@ -13,7 +13,7 @@ WORD = 64
 
 @inlined
 def class_of(s: System, skill: int) -> int:
-    return s.skill_specs[skill].kind if s.pooled else u32(skill)
+    return s.skill_specs[skill].class_index if s.pooled else u32(skill)
 
 
 @inlined
@@ -72,14 +72,14 @@ def forced_start(s: System) -> int:
     if not s.pooled:
         if clock.urgent_waiting > 0 or clock.filled_queues == 1:
             for place in range(len(s.urgent_first) - 1, -1, -1):
-                kind = s.urgent_first[u64(place)]
-                chosen = pick(s.classes[kind].queue > 0, i64(kind), chosen)
+                class_index = s.urgent_first[u64(place)]
+                chosen = pick(s.classes[class_index].queue > 0, i64(class_index), chosen)
     elif clock.start_count == 1 and not s.setup.idling:
         chosen = i64(s.starts[0])
     elif clock.urgent_waiting > 0:
         first = len(s.skill_specs)
         for skill in candidates(s):
             spec = s.skill_specs[skill]
-            if s.class_specs[spec.kind].urgent and spec.preference < first:
+            if s.class_specs[spec.class_index].urgent and spec.preference < first:
                 chosen, first = i64(skill), i64(spec.preference)
     return chosen

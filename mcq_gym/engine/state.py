@@ -160,7 +160,7 @@ class Outcome:
 
 
 class JournalEntry:
-    kind: int
+    class_index: int
     skill: int  # −1 for one who was not served
     number: int  # under preemption, as in `Visit`: a later entry for a customer replaces this one
     interruptions: int
@@ -199,7 +199,7 @@ class ClassSpec:
 
 
 class SkillSpec:
-    kind: Count
+    class_index: Count
     pool: Count
     preference: Count  # its place by class, and then from the fastest pool down
     first_server: Count  # where its pool's part of `System.idle_servers` begins
@@ -309,7 +309,7 @@ CLASS_BUSY, CLASS_EFFORT, SKILL_BUSY = range(3)
 
 
 class RuleHeader:
-    kind: Count
+    method: Count
     rows: Count
     tables_per_period: Count
     hidden: Count
@@ -325,7 +325,7 @@ class RuleHeader:
     exploration: float
 
 
-class Table:
+class TableShape:
     start: Count
     busy_stride: Count
     queue_stride: Count
@@ -374,7 +374,7 @@ class Rule:
 
     header: RuleHeader
     options: Array[SkillOption]
-    tables: Array[Table]  # [period, table]: where each lies in `values`
+    tables: Array[TableShape]  # [period, table]: where each lies in `values`
     values: Array[float]
     weights: Array[Single]
     columns: Array[Count]  # [action, view]: a network's own inputs

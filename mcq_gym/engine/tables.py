@@ -81,7 +81,7 @@ class Adjustments(NamedTuple):
 
 def preferences(scenario: Scenario) -> Indices:
     """Each skill's place in the order by class, and then from the fastest pool down."""
-    return np.argsort(np.lexsort([-scenario.skills.speed, scenario.skills.kind]))
+    return np.argsort(np.lexsort([-scenario.skills.speed, scenario.skills.class_index]))
 
 
 def _rings(scenario: Scenario, counted: Flags) -> Indices:
@@ -103,10 +103,10 @@ def effort_units(scenario: Scenario) -> Floats:
     skills, units = scenario.skills, np.ones(len(scenario.classes))
     most = skills.by_class(skills.speed * scenario.pool_sizes.max(axis=0)[skills.pool])
     rows = np.clip(_EFFORT_CELLS / scenario.loads.size, _FEWEST_EFFORT_ROWS, _MOST_EFFORT_ROWS)
-    for kind in np.unique(skills.kind[skills.speed != 1]):
-        speeds = skills.speed[skills.kind == kind]
+    for class_index in np.unique(skills.class_index[skills.speed != 1]):
+        speeds = skills.speed[skills.class_index == class_index]
         exact = math.lcm(*(Fraction(repr(speed)).denominator for speed in speeds.tolist()))
-        units[kind] = min(exact, float(max(rows / most[kind], 1 / speeds.max())))
+        units[class_index] = min(exact, float(max(rows / most[class_index], 1 / speeds.max())))
     return units
 
 
@@ -125,11 +125,11 @@ class CompiledRule:
         **arrays: Stored,
     ) -> None:
         header = blank(Rule, "header", 1)
-        header["kind"], header["ignores_masks"] = method, method == state.ASK
-        options = blank(Rule, "options", len(scenario.skills.kind) if scenario else 0)
+        header["method"], header["ignores_masks"] = method, method == state.ASK
+        options = blank(Rule, "options", len(scenario.skills.class_index) if scenario else 0)
         if scenario:
             header["tables_per_period"] = len(scenario.classes)
-            options["table"], options["weight"] = scenario.skills.kind, 1
+            options["table"], options["weight"] = scenario.skills.class_index, 1
             options["cap"] = options["ceiling"] = _UNLIMITED
             options["partner"] = np.arange(len(options))
             options["rank"] = preferences(scenario) if by_class else np.arange(len(options))
@@ -140,7 +140,7 @@ class CompiledRule:
 
     @property
     def interrupts(self) -> bool:
-        if self.bundle["header"]["kind"][0] == state.BY_PRIORITIES:
+        if self.bundle["header"]["method"][0] == state.BY_PRIORITIES:
             return bool(self._scenario and self._scenario.preemption)
         return bool(len(self.bundle["claims"]))
 
@@ -188,8 +188,8 @@ class CompiledRule:
             raise InputError(
                 "thresholds and reserves hold a server back, which needs idling = true."
             )
-        for place, kind in enumerate(changes.first):
-            own = self._scenario.skills.kind == kind
+        for place, class_index in enumerate(changes.first):
+            own = self._scenario.skills.class_index == class_index
             # Values lie within ±HUGE, so no value makes up for a step in the lead.
             options["lead"][own] = 4 * HUGE * (len(changes.first) - place)
             options["rank"][own], options["weight"][own] = preferences(self._scenario)[own], 0
@@ -242,13 +242,13 @@ class CountTables(CompiledRule):
         by_class: bool = False,
     ) -> None:
         skills = scenario.skills
-        self._kinds = skills.kind if per_skill else np.arange(len(scenario.classes))
-        self._shared = _Tabulation(scenario.periods, len(self._kinds))
+        self._class_indices = skills.class_index if per_skill else np.arange(len(scenario.classes))
+        self._shared = _Tabulation(scenario.periods, len(self._class_indices))
         super().__init__(state.BY_COUNTS, scenario, by_class=by_class, tables=self._shared.held[0])
         self.bundle["header"]["rows"] = _ROWS[reads_busy or "class"]
-        self.bundle["header"]["tables_per_period"] = len(self._kinds)
+        self.bundle["header"]["tables_per_period"] = len(self._class_indices)
         if per_skill:
-            self.bundle["options"]["table"] = np.arange(len(self._kinds))
+            self.bundle["options"]["table"] = np.arange(len(self._class_indices))
         self._priority, self._reads_busy = priority, reads_busy
         self._reads_queue, self._reads_period = reads_queue, reads_period
         by_effort = reads_busy == "effort"
@@ -262,16 +262,18 @@ class CountTables(CompiledRule):
             # The kernel rounds each server's effort, which the margin covers.
             efforts = self._scenario.skills.by_class(busy * self._speeds) * self._units
             needed = np.ceil(efforts + busy.sum() * 2.0**-state.EFFORT_BITS - 0.25).astype(int)
-            needed = needed[self._kinds]
+            needed = needed[self._class_indices]
         with _GROWING:
             tables, values, used = self._shared.held
-            for number, kind in enumerate(self._kinds.tolist()):
+            for number, class_index in enumerate(self._class_indices.tolist()):
                 old = tables[period, number]
-                inside = needed[number] < old["busy_limit"] and queue[kind] < old["queue_limit"]
-                if inside or self._scenario.urgent[kind]:
+                inside = (
+                    needed[number] < old["busy_limit"] and queue[class_index] < old["queue_limit"]
+                )
+                if inside or self._scenario.urgent[class_index]:
                     continue
                 rows = _grown(needed[number], old["busy_limit"]) if self._reads_busy else 1
-                columns = _grown(queue[kind], old["queue_limit"]) if self._reads_queue else 1
+                columns = _grown(queue[class_index], old["queue_limit"]) if self._reads_queue else 1
                 start, used = used, used + rows * columns
                 if used > MAX_TABLE_CELLS:
                     raise TableTooLarge(
@@ -281,7 +283,7 @@ class CountTables(CompiledRule):
                     values = np.concatenate([values[:start], np.zeros(2 * used - start)])
                 # New tables go after the old ones, which other threads may still be reading.
                 tables = tables.copy() if tables is self._shared.held[0] else tables
-                counts = np.arange(rows)[:, None] / self._units[kind]
+                counts = np.arange(rows)[:, None] / self._units[class_index]
                 table = self._priority(period, number, counts, np.arange(columns))
                 values[start:used] = _finite(np.broadcast_to(table, (rows, columns))).ravel()
                 tables[period if self._reads_period else slice(None), number] = (
@@ -313,7 +315,7 @@ def _finite(values: ArrayLike) -> Floats:
 
 
 def wait_rule(scenario: Scenario, priority: Callable[[int, int, Floats], Floats]) -> CompiledRule:
-    """`priority(period, kind, waits)`, interpolated at knots even in w / (w + typical wait).
+    """`priority(period, class_index, waits)`, interpolated at knots even in w / (w + typical wait).
 
     It is tabulated once for each class and arrival rate.
     """
@@ -327,11 +329,15 @@ def wait_rule(scenario: Scenario, priority: Callable[[int, int, Floats], Floats]
     tables = blank(Rule, "tables", *scenario.arrival_rates.shape)
     parts: list[Floats] = []
     tables["scale"] = scenario.typical_waits
-    for (period, kind), rate in np.ndenumerate(scenario.arrival_rates):
-        if (kind, rate) not in starts:
-            starts[kind, rate] = len(parts) * WAIT_KNOTS
-            parts.append(_finite(priority(period, kind, stretch * scenario.typical_waits[kind])))
-        tables["start"][period, kind] = starts[kind, rate]
+    for (period, class_index), rate in np.ndenumerate(scenario.arrival_rates):
+        if (class_index, rate) not in starts:
+            starts[class_index, rate] = len(parts) * WAIT_KNOTS
+            parts.append(
+                _finite(
+                    priority(period, class_index, stretch * scenario.typical_waits[class_index])
+                )
+            )
+        tables["start"][period, class_index] = starts[class_index, rate]
     return CompiledRule(state.BY_WAIT_TABLE, scenario, tables=tables, values=np.concatenate(parts))
 
 
@@ -350,7 +356,7 @@ def lookup_rule(scenario: Scenario, actions: NDArray[np.integer]) -> CompiledRul
     """
     shape, classes = np.array(actions.shape), len(scenario.classes)
     strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
-    tables, listed = blank(Rule, "tables", len(scenario.skills.kind)), len(shape) - classes
+    tables, listed = blank(Rule, "tables", len(scenario.skills.class_index)), len(shape) - classes
     tables["busy_stride"][:listed], tables["queue_stride"][:classes] = np.split(strides, [listed])
     tables["busy_limit"][:listed], tables["queue_limit"][:classes] = np.split(shape - 1, [listed])
     return CompiledRule(state.BY_LOOKUP, tables=tables, values=actions.ravel().astype(float))

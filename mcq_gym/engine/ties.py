@@ -33,12 +33,12 @@ def _atoms(times: Distribution | None) -> Floats:
 def grid_of(scenario: Scenario) -> tuple[float, float]:
     """`ticks`, or 0 for no grid, and the factor on an event's time within which others tie."""
     gaps, others = [], []
-    for kind, c in enumerate(scenario.classes):
+    for class_index, c in enumerate(scenario.classes):
         if len(shape := _atoms(c.interarrival)):
-            rates = np.unique(scenario.arrival_rates[:, kind])
+            rates = np.unique(scenario.arrival_rates[:, class_index])
             gaps.append(np.outer(shape / c.interarrival.mean, 1 / rates[rates > 0]).ravel())
         if len(work := _atoms(c.service)):
-            speeds = np.unique(scenario.skills.speed[scenario.skills.kind == kind])
+            speeds = np.unique(scenario.skills.speed[scenario.skills.class_index == class_index])
             others.append(np.outer(work, 1 / speeds).ravel())
         if len(patience := _atoms(c.patience)):
             others.append(patience)

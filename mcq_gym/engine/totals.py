@@ -102,12 +102,12 @@ def still_waiting(system: Bundle, copy: int) -> Stored:
     """Journal entries for those in the queues."""
     customers, deadlines = system["customers"][copy], system["deadlines"][copy]
     queues, behind, slots = system["classes"]["queue"][copy], customers["behind"].tolist(), []
-    for kind in range(len(queues)):
-        slot = kind
-        while (slot := behind[slot]) != kind:
+    for class_index in range(len(queues)):
+        slot = class_index
+        while (slot := behind[slot]) != class_index:
             slots.append(slot)
     entries = blank(System, "journal", len(slots))
-    entries["kind"] = np.repeat(np.arange(len(queues)), queues)
+    entries["class_index"] = np.repeat(np.arange(len(queues)), queues)
     entries["skill"], entries["left"] = NOT_SERVED, np.nan
     entries["arrived"] = entries["wait_from"] = customers["arrived"][slots]
     entries["service"] = customers["work"][slots]
@@ -120,6 +120,8 @@ def still_waiting(system: Bundle, copy: int) -> Stored:
 
 def latest_entries(journal: Stored) -> Stored:
     """Under preemption, each customer's last entry."""
-    customer = journal["number"] * (journal["kind"].max(initial=0) + 1) + journal["kind"]
+    customer = (
+        journal["number"] * (journal["class_index"].max(initial=0) + 1) + journal["class_index"]
+    )
     from_the_end = np.unique(customer[::-1], return_index=True)[1]
     return journal[np.sort(len(journal) - 1 - from_the_end)]

@@ -25,11 +25,11 @@ def clear(s: System) -> None:
 
 
 @kernel
-def record_arrival(s: System, kind: int, slot: int) -> None:
+def record_arrival(s: System, class_index: int, slot: int) -> None:
     visit = s.waiting_visits[slot]
-    visit.arrived, visit.number = s.clock.now, s.classes[kind].arrivals
+    visit.arrived, visit.number = s.clock.now, s.classes[class_index].arrivals
     visit.work_done, visit.served_for, visit.interruptions = 0, 0, 0
-    _mark_spare(s, kind)
+    _mark_spare(s, class_index)
 
 
 @kernel

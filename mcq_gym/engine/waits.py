@@ -20,7 +20,13 @@ NOT_SERVED = -1
 
 @kernel
 def note(
-    s: System, kind: int, skill: int, slot: int, arrived: float, deadline: float, service: float
+    s: System,
+    class_index: int,
+    skill: int,
+    slot: int,
+    arrived: float,
+    deadline: float,
+    service: float,
 ) -> None:
     """`slot` is where the customer waited, and is read only under preemption."""
     now, served = s.clock.now, skill != NOT_SERVED
@@ -28,13 +34,13 @@ def note(
     if (
         served
         and not resumes
-        and now <= (arrived + s.class_specs[kind].target_wait) * (1 + ROUNDING)
+        and now <= (arrived + s.class_specs[class_index].target_wait) * (1 + ROUNDING)
     ):
-        s.on_time[kind] += 1
-    count_wait(s, kind, now - arrived, 1)
+        s.on_time[class_index] += 1
+    count_wait(s, class_index, now - arrived, 1)
     if len(s.journal):
         entry = s.journal[s.clock.journal_length]
-        entry.kind, entry.skill, entry.arrived, entry.left = kind, skill, arrived, now
+        entry.class_index, entry.skill, entry.arrived, entry.left = class_index, skill, arrived, now
         entry.deadline, entry.service, entry.served = deadline, service, served
         entry.wait_from = arrived
         if s.setup.preemption:
@@ -45,7 +51,7 @@ def note(
 
 
 @inlined
-def count_wait(s: System, kind: int, wait: float, change: int) -> None:
+def count_wait(s: System, class_index: int, wait: float, change: int) -> None:
     if len(s.wait_counts):
         place = (bits_of(wait * s.setup.per_wait) >> _SHIFT) - _FIRST + 2
-        s.wait_counts[kind * BINS + min(max(place, 1), BINS - 1) * (wait > 0)] += change
+        s.wait_counts[class_index * BINS + min(max(place, 1), BINS - 1) * (wait > 0)] += change

@@ -258,7 +258,7 @@ class Episodes:
             return None
         totals = simulation.totals()
         snapshot = FrameContents(
-            time=float(simulation.told_times()[row] - begin),
+            time=float(simulation.reported_times()[row] - begin),
             horizon=horizon,
             servers=totals.pool_size[row],
             busy=totals.skill_busy[row],

@@ -126,7 +126,7 @@ def _counted(
 ) -> PeriodCounts:
     arrived, wait_from, left, served, classes = (
         np.concatenate([journal[name] for journal in journals])
-        for name in ("arrived", "wait_from", "left", "served", "kind")
+        for name in ("arrived", "wait_from", "left", "served", "class_index")
     )
     waiting = np.isnan(left)
     left = np.where(waiting, end, left)

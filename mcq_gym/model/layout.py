@@ -70,7 +70,7 @@ class States(NamedTuple):
 def _linear_blocks(s: Scenario) -> tuple[Block, Block, Block, Block]:
     skills, sizes = s.skills, s.pool_sizes.max(axis=0)
     usual = np.clip(s.arrival_rates.max(axis=0) * s.typical_waits, 1, MAX_WAITING)
-    needed = np.clip(s.loads.max(axis=0)[skills.kind] / skills.speed, 1, sizes[skills.pool])
+    needed = np.clip(s.loads.max(axis=0)[skills.class_index] / skills.speed, 1, sizes[skills.pool])
     return (
         Block(Quantity.QUEUE, s.class_names, usual, MAX_WAITING),
         Block(Quantity.BUSY, s.skill_names, needed, MAX_SERVERS),
@@ -111,8 +111,8 @@ def _first_come_fluid(s: Scenario) -> tuple[Floats, Floats, Floats, Floats]:
     least = min(int((needed.sum(axis=0) > sizes.sum()).sum()), len(waits) - 1)
     wait = waits[least] * ~s.urgent
     queue = rates * [p.limited_mean(w) if p else w for p, w in zip(patiences, wait, strict=True)]
-    share = sizes[skills.pool] / skills.by_class(sizes[skills.pool])[skills.kind]
-    busy = np.minimum(needed[skills.kind, least] * share, sizes[skills.pool])
+    share = sizes[skills.pool] / skills.by_class(sizes[skills.pool])[skills.class_index]
+    busy = np.minimum(needed[skills.class_index, least] * share, sizes[skills.pool])
     return queue, busy, wait, np.maximum(sizes - skills.by_pool(busy), 0)
 
 
@@ -225,18 +225,18 @@ class Layout:
         """
         skills = self.scenario.skills
         places = {
-            Quantity.QUEUE: skills.kind,
-            Quantity.BUSY: np.arange(len(skills.kind)),
-            Quantity.WAIT: skills.kind,
+            Quantity.QUEUE: skills.class_index,
+            Quantity.BUSY: np.arange(len(skills.class_index)),
+            Quantity.WAIT: skills.class_index,
             Quantity.FREE: skills.pool,
         }
         own = [self.columns(kind)[at] for kind, at in places.items() if kind in self._quantities]
-        return np.column_stack(own)[np.arange(self.actions) % len(skills.kind)]
+        return np.column_stack(own)[np.arange(self.actions) % len(skills.class_index)]
 
     @property
     def actions(self) -> int:
         """One for each skill, and a last one for hold where the scenario allows idling."""
-        return len(self.scenario.skills.kind) + self.scenario.idling
+        return len(self.scenario.skills.class_index) + self.scenario.idling
 
     @property
     def hold(self) -> int | None:
@@ -249,7 +249,7 @@ class Layout:
     def action_space(self, control: str) -> spaces.Box | spaces.Discrete[np.int64]:
         if control == "dispatch":
             return spaces.Discrete(self.actions)
-        return spaces.Box(-1, 1, self.scenario.skills.kind.shape, np.float32)
+        return spaces.Box(-1, 1, self.scenario.skills.class_index.shape, np.float32)
 
     def _unscaled(self, observations: Singles) -> Floats:
         values = observations.astype(float)
@@ -326,7 +326,7 @@ class Layout:
     def masks_of(self, states: States) -> Flags:
         """The allowed actions in each state, or all of them where none is."""
         s = self.scenario
-        masks = ((states.queue > 0) & ~s.urgent)[:, s.skills.kind]
+        masks = ((states.queue > 0) & ~s.urgent)[:, s.skills.class_index]
         if not s.is_plain:
             masks &= self._free(states)[:, s.skills.pool] > 0
         if s.idling:

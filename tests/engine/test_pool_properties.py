@@ -137,7 +137,7 @@ def test_under_any_actions_customers_are_conserved_and_pools_keep_their_sizes(se
         simulation.step(rng.integers(simulation.layout.actions))
     totals, journal = simulation.totals(), simulation.customers()
     arrivals = [customer[:3] for customer in everyone(scenario, HORIZON, seed)]
-    met = simulation.customers(waiting=True)[["kind", "arrived", "deadline"]].tolist()
+    met = simulation.customers(waiting=True)[["class_index", "arrived", "deadline"]].tolist()
     assert sorted(met) == sorted(arrivals)
     assert (totals.arrivals == totals.served + totals.abandoned + totals.busy + totals.queue).all()
     assert totals.arrivals.sum() == len(arrivals)
@@ -145,7 +145,7 @@ def test_under_any_actions_customers_are_conserved_and_pools_keep_their_sizes(se
 
     skills, sizes = skills_of(scenario)
     served = journal[journal.served]
-    assert [skills[skill][1] for skill in served.skill] == served.kind.tolist()
+    assert [skills[skill][1] for skill in served.skill] == served.class_index.tolist()
     pools, ends = (
         np.array([skills[skill][0] for skill in served.skill]),
         served.left + served.service,

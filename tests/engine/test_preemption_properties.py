@@ -143,7 +143,7 @@ def test_the_journal_the_histogram_and_the_totals_agree(seed):
     journal, totals = simulation.customers(waiting=True), simulation.totals()
 
     def by_class(values):
-        return np.bincount(journal.kind, values, len(scenario.classes))
+        return np.bincount(journal.class_index, values, len(scenario.classes))
 
     assert (by_class(None) == totals.arrivals[0]).all()
     assert (by_class(journal.interruptions) == totals.interruptions[0]).all()

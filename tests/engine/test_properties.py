@@ -55,10 +55,10 @@ def test_arrivals_are_served_abandoned_or_present(seed):
     finished = journal.left + journal.service < HORIZON
     arrivals = count([customer[0] for customer in everyone(scenario, HORIZON, seed)])
     assert (totals.arrivals == arrivals).all()
-    assert (totals.served == count(journal.kind[journal.served & finished])).all()
-    assert (totals.busy == count(journal.kind[journal.served & ~finished])).all()
-    assert (totals.abandoned == count(journal.kind[~journal.served])).all()
-    assert (totals.queue == arrivals - count(journal.kind)).all()
+    assert (totals.served == count(journal.class_index[journal.served & finished])).all()
+    assert (totals.busy == count(journal.class_index[journal.served & ~finished])).all()
+    assert (totals.abandoned == count(journal.class_index[~journal.served])).all()
+    assert (totals.queue == arrivals - count(journal.class_index)).all()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -67,7 +67,7 @@ def test_integrals_are_the_customers_own_times(seed):
     totals, journal = simulation.totals(), simulation.customers()
     kinds, arrived, *_ = np.transpose(everyone(scenario, HORIZON, seed))
     for kind in range(len(scenario.classes)):
-        own = journal[journal.kind == kind]
+        own = journal[journal.class_index == kind]
         waited = own.left.sum() + totals.queue[0, kind] * HORIZON - arrived[kinds == kind].sum()
         worked = np.minimum(own.service, HORIZON - own.left)[own.served].sum()
         assert totals.queue_area[0, kind] == pytest.approx(waited, abs=1e-8)
@@ -92,8 +92,8 @@ def test_no_server_idles_while_anyone_waits(seed):
 def test_a_class_is_served_in_order_and_within_its_patience(seed):
     journal = run_for(seed)[1].customers()
     served, gone = journal[journal.served], journal[~journal.served]
-    for kind in np.unique(served.kind):
-        assert (np.diff(served.arrived[served.kind == kind]) >= 0).all()
+    for kind in np.unique(served.class_index):
+        assert (np.diff(served.arrived[served.class_index == kind]) >= 0).all()
     assert ((served.arrived <= served.left) & (served.left <= served.deadline)).all()
     assert (gone.left == gone.deadline).all()
 

@@ -42,7 +42,7 @@ def round_trip(tmp_path_factory):
     customers = simulation.customers()
     log = pandas.DataFrame(
         {
-            "class": np.array(TRUTH.class_names)[customers.kind],
+            "class": np.array(TRUTH.class_names)[customers.class_index],
             "arrival": pandas.to_datetime(1.7e9 + customers.arrived, unit="s").round("ms"),
             "wait": (customers.left - customers.arrived).round(3),
             "outcome": np.where(customers.served, "served", "abandoned"),

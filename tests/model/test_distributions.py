@@ -139,7 +139,7 @@ def test_draws_are_independent_across_roles_classes_seeds_and_time():
     series = []
     for copy, kind in np.ndindex(2, 2):
         own = simulation.customers(copy)
-        own = own[own.kind == kind]
+        own = own[own.class_index == kind]
         for draws in (np.diff(own.arrived, prepend=0), own.service, own.deadline - own.arrived):
             series += [draws[lag : lag + 20_000] for lag in (0, 1, 32)]
     correlations = np.corrcoef(series) - np.eye(len(series))

@@ -64,7 +64,7 @@ def _lead(board: Indices, system: Indices, ask: Indices) -> int:
     return unfinished
 
 
-class Crew:
+class BatchThreads:
     """Both calls return how many copies are unfinished."""
 
     def __init__(self, run: Run, copies: int, threads: int, budget: int) -> None:

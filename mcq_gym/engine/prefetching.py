@@ -1,4 +1,4 @@
-"""Fetching the next copies' memory while this one runs. It changes no result.
+"""Prefetching the next copies' memory while this one runs. It changes no result.
 
 A batch is larger than the processor's cache, and a step touches each copy for only a few events.
 Each of three stages reads only what the stage before has fetched, so that none of them waits.
@@ -23,16 +23,18 @@ def fetch(far: System, middle: System, near: System) -> None:
         prefetch(far.completions, node)
         prefetch(far.deadlines, node)
     for place in range(classes):
-        kind = u32(place)
-        prefetch(far.classes, kind)
-        prefetch(far.customers, kind)
-        drawn = middle.classes[kind].arrivals & (BLOCK - 1)
-        prefetch(middle.draws, (kind * BLOCK + drawn + 1) * DRAWS)
+        class_index = u32(place)
+        prefetch(far.classes, class_index)
+        prefetch(far.customers, class_index)
+        drawn = middle.classes[class_index].arrivals & (BLOCK - 1)
+        prefetch(middle.draws, (class_index * BLOCK + drawn + 1) * DRAWS)
     prefetch(middle.idle_servers, middle.pools[0].busy - 1)
     for place in range(near.setup.urgent_classes, classes):
-        kind = near.urgent_first[u64(place)]
-        prefetch(middle.customers, middle.customers[kind].ahead)
-        _fetch_customer(middle, near, middle.customers[kind].behind, near.customers[kind].behind)
+        class_index = near.urgent_first[u64(place)]
+        prefetch(middle.customers, middle.customers[class_index].ahead)
+        _fetch_customer(
+            middle, near, middle.customers[class_index].behind, near.customers[class_index].behind
+        )
     _fetch_customer(middle, near, middle.clock.free_slot, near.clock.free_slot)
     # Nodes 2 and 3 hold the next event, and as often as not the one after it.
     for node in range(2, 4):
