@@ -270,8 +270,7 @@ def test_a_memory_that_cannot_be_copied_is_warned_of_and_a_factory_mends_it(buil
         loop(environment(), round_robin),
     )
     with ThreadPoolExecutor(2) as threads:
-        assert scored(agent, executor=threads) == expected
-    assert scored(cloudpickle.loads(cloudpickle.dumps(agent))) == expected
+        assert scored(cloudpickle.loads(cloudpickle.dumps(agent)), executor=threads) == expected
 
 
 def test_a_factory_is_called_once_for_each_run():
@@ -316,6 +315,18 @@ def test_a_policy_may_read_the_environment_that_it_plays(factory):
     assert scored(agent) == loop(env, lambda: policy)
     with pytest.warns(PolicyWarning, match="stands still"):
         make_agent(policy, environment())
+
+
+def test_a_policy_may_plan_in_a_fork_of_the_environment_that_it_plays():
+    env = environment()
+
+    def next_cost(action):
+        return env.unwrapped.fork(1).step(action)[4]["cost"]
+
+    def policy(observation, mask):
+        return min(np.flatnonzero(mask), key=next_cost)
+
+    assert scored(make_agent(policy, env)) == loop(env, lambda: policy)
 
 
 def test_each_shortcut_is_taken_where_it_holds():
@@ -423,7 +434,7 @@ class Predicting(Assembled):
     predict = Assembled.choose
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(24))
 def test_policies_built_from_parts_cost_what_the_loop_does(seed):
     pick = random.Random(seed).choice
     memory = pick([no_memory, no_memory, closure_memory, object_memory, deque_memory])

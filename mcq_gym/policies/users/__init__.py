@@ -3,7 +3,8 @@
 `loop` defines what a policy costs. `shortcuts` has the quicker ways to the same figure, and
 `trial` checks each against the loop. `assembly` puts them together.
 
-- The policy: `protocol`, and its two sources, `functions` and `torch_policies`.
+- The policy: `protocol`, and its sources, `functions` and `torch_policies`. `forms` picks one.
 - What it is shown: `observations`, which asks `environments`, `trained_on` and `normalisation`.
-- A run's own copies: `memory` and `bytecode` for the policy, and `wrappers` for the environment.
+- A run's own copies: `wrappers` for the environment, and `memory` for the policy. That rests on
+  `pickler`, `variables` and `bytecode`, and `checks` looks for where it fails.
 """

@@ -19,8 +19,9 @@ from mcq_gym.engine.simulation import Masks, Simulation
 from mcq_gym.errors import InputError
 from mcq_gym.model.layout import Layout
 from mcq_gym.numeric import Flags, Floats, Indices, Seeds, Singles
-from mcq_gym.policies.users.memory import Shared, Snapshot, scratch_copy
+from mcq_gym.policies.users.memory import Snapshot, scratch_copy
 from mcq_gym.policies.users.normalisation import Preparation
+from mcq_gym.policies.users.pickler import Shared
 from mcq_gym.policies.users.protocol import Observation, Policy, batch_of, each_array, stacked
 from mcq_gym.policies.users.wrappers import RunEnvironment
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from mcq_gym.agents.base import Agent, PolicyWarning
+from mcq_gym.agents.base import Agent, GivenObservations, PolicyWarning
 from mcq_gym.agents.shared import SharedNetwork
 from mcq_gym.envs.episodes import Episodes
 from mcq_gym.envs.masks import MaskInObservation
@@ -112,7 +112,11 @@ def _shared_agent(
     for other in [*options.keys() - {"observe", "version", "control", "interval"}, *changes]:
         raise InputError(f"a shared network reads the rows as they are, without {shown(other)}.")
     control = one_of("control", settings.get("control", "dispatch"), ("dispatch", "priority"))
-    return SharedNetwork(layers, control).agent(name, target.scenario, settings)
+    agent = SharedNetwork(layers, control).agent(name, target.scenario, settings)
+    agent.observations = GivenObservations(
+        cast(int, settings.get("version", 1)), "skills", False, ()
+    )
+    return agent
 
 
 def _built_once(build: object) -> object:

@@ -9,6 +9,10 @@ from typing import NamedTuple
 
 _NAMED = ("_DEREF", "_GLOBAL", "_NAME", "_ATTR", "_METHOD")
 ADDING = frozenset({"append", "appendleft", "extend", "add", "update"})
+READ_EVERYTHING = frozenset(
+    {"vars", "__dict__", "asdict", "astuple", "globals", "locals", "eval", "exec"}
+)
+"""Code with one of these reads names that it does not spell."""
 
 
 class NameUses(NamedTuple):

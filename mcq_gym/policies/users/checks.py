@@ -10,10 +10,11 @@ from mcq_gym.errors import printable, shown
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.policies.users.agent import RunSetup, UsersAgent
 from mcq_gym.policies.users.functions import FactoryPolicy
-from mcq_gym.policies.users.memory import Shared, Snapshot, Unreadable
+from mcq_gym.policies.users.memory import Snapshot, Unreadable
+from mcq_gym.policies.users.pickler import Shared
 from mcq_gym.policies.users.protocol import Observation, Policy, row_of
 from mcq_gym.policies.users.trained_on import was_normalised
-from mcq_gym.policies.users.trial import Trial, answers
+from mcq_gym.policies.users.trial import Trial, answers, same_answers
 from mcq_gym.policies.users.wrappers import EnvSample
 
 _SHARED = (
@@ -70,7 +71,7 @@ def _copy_differs(policy: Policy, sample: EnvSample) -> bool:
     That object is asked only if a rehearsal on a copy shows that it can be put back as it was.
     """
     original = Snapshot(policy)
-    if any(isinstance(part, Episodes) for part in original.reached):
+    if policy.keeps_records or any(isinstance(part, Episodes) for part in original.reached):
         return False
     with original.fresh(0) as rehearsed:
         before = Snapshot(rehearsed)
@@ -79,7 +80,7 @@ def _copy_differs(policy: Policy, sample: EnvSample) -> bool:
         if Snapshot(rehearsed).content != before.content:
             return False
     with Snapshot(None).fresh(0), original.put_back_after():  # the first seeds the global streams
-        return answers(policy, sample) != by_copy
+        return not same_answers(answers(policy, sample), by_copy)
 
 
 def unfilled_logs(setup: RunSetup, sample: EnvSample) -> Iterator[str]:
@@ -91,17 +92,15 @@ def unfilled_logs(setup: RunSetup, sample: EnvSample) -> Iterator[str]:
         with original.fresh(0) as own:
             named = Snapshot(own, share_logs=setup.copying != "all").named_lists()
             lengths = [len(entries) for _, entries in named]
-            hide = partial(
-                _hide, *(([], 0) if place is None else (named[place][1], lengths[place]))
-            )
-            given = answers(own, sample, hide)
+            entries, start = ([], 0) if place is None else (named[place][1], lengths[place])
+            given = answers(own, sample, partial(_hide, entries, start))
             own.reset()  # a list that it empties is memory
         grown = (at for at, length in enumerate(lengths) if len(named[at][1]) > length)
         return given, [(at, named[at][0]) for at in grown]
 
     expected, grown = tried(None)
     for place, name in grown:
-        if expected is not None and tried(place)[0] == expected:
+        if expected is not None and same_answers(tried(place)[0], expected):
             listed = f"the list {shown(name)}" if name else "a list that it adds to"
             yield (
                 f"{listed} may be memory, so each run has its own copy and yours is "

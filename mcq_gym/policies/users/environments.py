@@ -10,7 +10,7 @@ from gymnasium.vector import VectorWrapper
 from mcq_gym.errors import InputError, shown
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import load_scenario
-from mcq_gym.policies.users.memory import vars_of
+from mcq_gym.policies.users.pickler import vars_of
 
 RECORDERS = frozenset(
     {"Monitor", "VecMonitor", "RecordEpisodeStatistics", "RecordVideo", "VecVideoRecorder"}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from mcq_gym.agents.base import Actions, Agent
 from mcq_gym.errors import InputError, shown
 from mcq_gym.numeric import Flags, Indices, Singles
 from mcq_gym.policies.users.agent import Act, Runs, RunSetup, UsersAgent, one_by_one
-from mcq_gym.policies.users.memory import Snapshot, stream_marks
+from mcq_gym.policies.users.memory import Snapshot
 from mcq_gym.policies.users.normalisation import Preparation
-from mcq_gym.policies.users.protocol import Observation, Policy, batch_of, each_array, stacked
-from mcq_gym.policies.users.trial import Trial, answers
+from mcq_gym.policies.users.protocol import Observation, Policy, batch_of, row_of, stacked
+from mcq_gym.policies.users.trial import Trial, same_answers
+from mcq_gym.policies.users.variables import stream_marks
 from mcq_gym.policies.users.wrappers import EnvSample, RunEnvironment
 
 
@@ -73,7 +75,7 @@ class BatchAgent(UsersAgent):
         return Runs(ask_through_wrappers, check=check)
 
     def _check(self, at_first: object) -> None:
-        if self.fingerprint and self.fingerprint(self.setup) != at_first:
+        if self.fingerprint and not same_answers(self.fingerprint(self.setup), at_first):
             raise InputError(
                 f"policy {shown(self.name)}: it changed while it was asked for many runs at once, "
                 "so they have shared its memory. Give each its own with "
@@ -102,8 +104,7 @@ def quickest(
         if bare and (agent := _compiled(loop, bare, trial)):
             return agent
         for setup in filter(None, (bare, loop.setup)):
-            promised = batched or setup.policy.keeps_records
-            if agent := _in_batches(loop, setup, trial, sample, promised=promised):
+            if agent := _in_batches(loop, setup, trial, sample, batched):
                 return agent
     if bare and not holds_env:  # it may read that too seldom for a trial to see
         with bare.scratch() as own:
@@ -113,47 +114,54 @@ def quickest(
 
 
 def _in_batches(
-    loop: UsersAgent, setup: RunSetup, trial: Trial, sample: EnvSample, *, promised: bool
+    loop: UsersAgent, setup: RunSetup, trial: Trial, sample: EnvSample, batched: bool | None
 ) -> Agent | None:
     """A `BatchAgent`, if that agrees with the loop, draws from no global stream and stays as it is.
 
-    Libraries' policies often keep harmless records of their last call. So one that the user has
-    `promised` to have no memory may change, as long as its answers do not.
+    Libraries' policies often keep harmless records of their last call. So with `batched=True`, one
+    that has no episodes may change as long as its answers do not.
     """
-    agent = loop.using(BatchAgent, setup)
-    assert isinstance(agent, BatchAgent)
+    agent, policy = cast(BatchAgent, loop.using(BatchAgent, setup)), setup.policy
     agent.streams = sample.streams
     with setup.scratch() as agent.setup:
         content, marks = _content(agent.setup), stream_marks()
-        if promised and not _ignores_order(agent.setup.policy, sample):
-            return None
-        if not (trial.met_choices and trial.agrees(agent)) or stream_marks() != marks:
+        agrees = _rows_are_separate(agent.setup.policy, sample) and trial.agrees(agent)
+        if not (agrees and trial.met_choices and stream_marks() == marks):
             return None
         changed = _content(agent.setup) != content
-    if changed and not promised:
-        return None
+    may_change = policy.keeps_records or (batched and not policy.has_episodes)
     agent.setup = setup
-    if changed or not promised:
-        agent.fingerprint = partial(_answers, sample) if changed else _content
-    return agent
+    if changed or not may_change:
+        agent.fingerprint = partial(_answers_of_a_copy, sample) if changed else _content
+    return agent if may_change or not changed else None
 
 
-def _ignores_order(policy: Policy, sample: EnvSample) -> bool:
-    """A trial's runs keep in step, so they could share a counter and still agree with the loop."""
-    observations = each_array(lambda part: part[::-1].copy(), sample.observations)
-    backwards = answers(
-        policy, sample._replace(observations=observations, masks=sample.masks[::-1])
-    )
-    return backwards is not None and backwards[::-1] == answers(policy, sample)
+def _batch_answers(policy: Policy, sample: EnvSample) -> list[object]:
+    runs = [policy.started(row) for row in range(len(sample.masks))]
+    return policy.act_together(runs, sample.observations, sample.masks).tolist()
 
 
-def _content(setup: RunSetup) -> bytes:
+def _rows_are_separate(policy: Policy, sample: EnvSample) -> bool:
+    """Ask a large batch, and then each row alone. A trial's few runs keep in step, so they could
+    share a counter and still agree with the loop."""
+    try:
+        together, masks = _batch_answers(policy, sample), sample.masks.astype(np.int8)
+        alone = [
+            policy.started(row).act(row_of(sample.observations, row), mask)
+            for row, mask in enumerate(masks)
+        ]
+    except Exception:  # it may raise anything at a batch that it does not expect
+        return False
+    return same_answers(together, alone)
+
+
+def _content(setup: RunSetup) -> object:
     return setup._replace(env=None).snapshot().content
 
 
-def _answers(sample: EnvSample, setup: RunSetup) -> object:
+def _answers_of_a_copy(sample: EnvSample, setup: RunSetup) -> object:
     with setup._replace(env=None).scratch() as own:
-        return answers(own.policy, sample)
+        return _batch_answers(own.policy, sample)
 
 
 def _compiled(loop: UsersAgent, setup: RunSetup, trial: Trial) -> Agent | None:

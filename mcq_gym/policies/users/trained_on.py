@@ -16,8 +16,8 @@ from mcq_gym.model.layout import Layout
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Singles
 from mcq_gym.policies.users.environments import EnvSettings
-from mcq_gym.policies.users.memory import vars_of
 from mcq_gym.policies.users.normalisation import Statistics, could_be_raw, statistics_of
+from mcq_gym.policies.users.pickler import vars_of
 from mcq_gym.policies.users.protocol import Observation
 from mcq_gym.policies.users.saved_models import SavedModel
 

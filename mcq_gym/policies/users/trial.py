@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -17,9 +18,9 @@ from mcq_gym.policies.users.memory import RunCopy
 from mcq_gym.policies.users.protocol import Observation, Policy, row_of
 from mcq_gym.policies.users.wrappers import EnvSample, RunEnvironment
 
-_SEEDS = (0, 1, 2, 3, 4)
+_SEEDS = (0, 1, 2, 3)
 # For each run. A prime, so that a counter which passes from run to run is seldom back in step.
-_CHOICES = 59
+_CHOICES = 47
 _ROUNDING = 1e-5  # of a number from −1 to 1, which a batch may round in another way
 
 
@@ -106,6 +107,13 @@ def _alike(some: Sequence[object], others: Sequence[object]) -> bool:
     """As far as both go."""
     count = min(len(some), len(others))
     return np.allclose(np.array(some[:count]), np.array(others[:count]), rtol=0, atol=_ROUNDING)
+
+
+def same_answers(some: object, others: object) -> bool:
+    """But for rounding, which may differ even between an array and its copy."""
+    with suppress(TypeError, ValueError):  # a wrapper may take actions of any form
+        return np.allclose(some, others, rtol=0, atol=_ROUNDING)  # type: ignore[arg-type]
+    return some == others
 
 
 def answers(

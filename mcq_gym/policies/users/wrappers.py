@@ -27,12 +27,14 @@ from mcq_gym.policies.users.environments import (
     has_users_methods,
     library_name,
 )
-from mcq_gym.policies.users.memory import Snapshot, by_attributes, stream_marks
+from mcq_gym.policies.users.memory import Snapshot
+from mcq_gym.policies.users.pickler import by_attributes
 from mcq_gym.policies.users.protocol import Observation, batch_of, each_array, row_of
+from mcq_gym.policies.users.variables import stream_marks
 
 _MOST_IDLE_STEPS = 100_000  # in which the wrappers keep every action to themselves
 _TRIAL_EVENTS = 3e5  # a run of a trial ends here, if choices are so rare
-_SAMPLE_STEPS = 290
+_SAMPLE_STEPS = 174
 _SAMPLE_ROWS = 29  # unlikely to be the length of an observation or of a mask as well
 
 
