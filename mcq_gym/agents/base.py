@@ -89,6 +89,12 @@ class Agent(ABC):
     control = "dispatch"
     reads: Reads = "waits"  # the most that its choice depends on; chance counts as "waits"
 
+    def __new__(cls, *given: object, **named: object) -> Self:
+        # Only a pickle from before `ReleaseCheck` makes one of our agents without arguments.
+        if not given and not named and cls.__module__.startswith("mcq_gym."):
+            raise refusal("an earlier release")
+        return super().__new__(cls)
+
     def __init__(self, name: str, scenario: Scenario, observe: str, version: int = 0) -> None:
         self.name, self.scenario, self.observe, self.version = name, scenario, observe, version
         self._layout = self._shown = Layout(scenario, observe, version)
@@ -108,8 +114,6 @@ class Agent(ABC):
         return dict(vars(self))
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
-        if not vars(self).pop("_release_checked", False):
-            raise refusal("an earlier release")
         vars(self).update(attributes)
 
     @property

@@ -112,14 +112,14 @@ class RuleAgent(Agent):
 
     def _choose_in(self, states: States, masks: Flags) -> Indices:
         scenario, skills = self.scenario, self.scenario.skills
-        waiting = ((states.queue > 0) & ~scenario.urgent)[:, skills.kind]
+        waiting = ((states.queue > 0) & ~scenario.urgent)[:, skills.class_index]
         # The observation space is wider than what can happen, and the tables grow to fit.
         states = states._replace(
             queue=np.minimum(states.queue, MAX_WAITING),
             busy=np.minimum(states.busy, scenario.pool_sizes.max(axis=0)[skills.pool]),
         )
         scratch = self._simulation_for(self._shown.widened)
-        chosen = scratch.choose(self._rule, states, masks[:, : len(skills.kind)] & waiting)
+        chosen = scratch.choose(self._rule, states, masks[:, : len(skills.class_index)] & waiting)
         chosen = np.minimum(chosen, masks.shape[1] - 1)
         return np.where(masks[np.arange(len(masks)), chosen], chosen, masks.argmax(axis=1))
 

@@ -35,7 +35,7 @@ def index(scenario: Scenario, index: Callable[..., float] | None = None) -> Agen
         )
     function = _Index(scenario, index)
     wants_busy, wants_queue = "busy" in function.inputs, "queue" in function.inputs
-    longest_queue = (scenario.arrival_rates * scenario.typical_waits)[:, function.kinds].sum()
+    longest_queue = (scenario.arrival_rates * scenario.typical_waits)[:, function.class_of].sum()
     too_large = (
         wants_busy
         and wants_queue
@@ -73,7 +73,9 @@ class _Index:
             if p.name not in _INPUTS and p.default is p.empty:
                 raise unknown("parameter of the index", p.name, _INPUTS)
         self.per_skill = "skill" in self.inputs
-        self.kinds = scenario.skills.kind if self.per_skill else np.arange(len(scenario.classes))
+        self.class_of = (
+            scenario.skills.class_index if self.per_skill else np.arange(len(scenario.classes))
+        )
         self.reads: Reads = "counts" if "queue" in self.inputs else "servers"
         if "wait" in self.inputs:
             self.reads = "waits"
@@ -81,10 +83,10 @@ class _Index:
         self._skills = list(map(Skill, pools, scenario.skills.speed.tolist()))
 
     def value(self, period: int, number: int, busy: int, queue: int, wait: float = 0.0) -> float:
-        scenario, kind = self.scenario, self.kinds[number]
-        rate, servers = scenario.arrival_rates[period, kind], scenario.server_counts[period]
+        scenario, class_index = self.scenario, self.class_of[number]
+        rate, servers = scenario.arrival_rates[period, class_index], scenario.server_counts[period]
         known = busy, queue, wait, float(rate), int(servers), self._skills[number]
-        offered, c = dict(zip(_INPUTS, known, strict=True)), scenario.classes[kind]
+        offered, c = dict(zip(_INPUTS, known, strict=True)), scenario.classes[class_index]
         given = {name: offered[name] for name in self.inputs}
         try:
             value = float(self._function(*[c] * self._takes_class, **given))
@@ -118,11 +120,13 @@ class _StepwiseIndex(StepwiseAgent):
         busy = skills.by_class(by_skill).astype(int)
         allowed = masks[:, : len(order)]
         values = np.where(allowed, -2 * HUGE, -np.inf)
-        waiting = ((queue > 0) & ~self.scenario.urgent)[:, skills.kind]
+        waiting = ((queue > 0) & ~self.scenario.urgent)[:, skills.class_index]
         for row, skill in np.argwhere(allowed & waiting).tolist():
-            kind = skills.kind[skill]
-            state = (part[row, kind].item() for part in (busy, queue, waits))
-            value = function.value(periods[row], skill if function.per_skill else kind, *state)
+            class_index = skills.class_index[skill]
+            state = (part[row, class_index].item() for part in (busy, queue, waits))
+            value = function.value(
+                periods[row], skill if function.per_skill else class_index, *state
+            )
             values[row, skill] = max(value, -HUGE)
         best = order[values[:, order].argmax(axis=1)]
         return np.where(allowed.any(axis=1), best, masks.argmax(axis=1))

@@ -42,9 +42,7 @@ def check_release(made_by: str) -> None:
 
 
 def blank_agent(checked: None, agent_class: type) -> object:
-    agent: object = object.__new__(agent_class)
-    vars(agent)["_release_checked"] = True
-    return agent
+    return object.__new__(agent_class)
 
 
 class ReleaseCheck:

@@ -32,7 +32,7 @@ class StepwiseAgent(Agent):
         self.interval = actions.checked_interval(scenario, interval, control)
 
     def drive(self, simulation: Simulation, until: float) -> None:
-        self._drive(simulation, until, lambda seen, masks, _: self._choose(seen, masks))
+        self._drive(simulation, until, lambda rows, masks, _: self._choose(rows, masks))
 
     def _drive(self, simulation: Simulation, until: float, ask: Ask) -> None:
         assert simulation.layout == self._layout

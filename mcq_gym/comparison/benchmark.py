@@ -104,7 +104,7 @@ def benchmark(
     results = score(entries, settings, workers, optimum.cost, exact_cost)
     rows, aside = results[:shown], results[shown:]
     if policies is None:
-        rows = sorted(_without_twins(rows), key=lambda policy: policy.cost)
+        rows = sorted(_without_duplicates(rows), key=lambda policy: policy.cost)
     papers = (p for p in (*rows, *aside) if p.paper and math.isfinite(p.cost))
     result = Benchmark(
         scenario=scenario,
@@ -124,17 +124,17 @@ def benchmark(
     return replace(result, warnings=(*own, *map(str, doubts)))
 
 
-def _without_twins(results: list[PolicyResult]) -> list[PolicyResult]:
+def _without_duplicates(results: list[PolicyResult]) -> list[PolicyResult]:
     """Rules that differ on paper may never differ in a choice. The later becomes an alias."""
     kept: dict[object, PolicyResult] = {}
     for result in results:
         stands_alone = result.failure or result.name in ("generalist", "learned", "tuned")
         key = result.name if stands_alone else (result.costs.tobytes(), result._paths.tobytes())
-        if twin := kept.get(key):
-            plainer = result if result._is_one_order else twin
+        if earlier := kept.get(key):
+            plainer = result if result._is_one_order else earlier
             result = replace(
-                twin,
-                aliases=(*twin.aliases, result.name, *result.aliases),
+                earlier,
+                aliases=(*earlier.aliases, result.name, *result.aliases),
                 description=plainer.description,
                 _is_one_order=plainer._is_one_order,
             )

@@ -112,8 +112,8 @@ def make_agent(
               can also be written "priority:b,a" and "hybrid:a";
             - "index", with `index=function`. The function gets a `CustomerClass`, then whichever
               it names of `busy`, `queue`, `wait`, `arrival_rate`, `servers` and `skill`;
-            - "tuned", the best simple rule that simulation finds, which takes `seed`, `observe`
-              and `events`; or the policy string that it gives, which may start with "rule:";
+            - "tuned", the cheapest rule that a search by simulation finds, which takes `seed`,
+              `observe` and `events`; or the string that it gives, which may start with "rule:";
             - "optimal", the exact optimum of a small Markovian scenario;
             - "generalist", the shipped network that runs on any scenario, with no search;
             - "learned", the network shipped for a built-in scenario;
@@ -359,7 +359,7 @@ def applicable_rules(scenario: Scenario) -> list[Agent]:
         except NotApplicable:
             continue
         assert isinstance(agent, RuleAgent)
-        twin = kept.setdefault((agent.interrupts, no_choice or agent.key or name), agent)
-        if twin is not agent:
-            twin.aliases += (name,)
+        same = kept.setdefault((agent.interrupts, no_choice or agent.key or name), agent)
+        if same is not agent:
+            same.aliases += (name,)
     return sorted(kept.values(), key=lambda agent: names.index(agent.name))

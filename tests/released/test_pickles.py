@@ -66,6 +66,11 @@ def test_the_later_releases_benchmark(later, tmp_path):
     result.to_html(tmp_path / "result.html")
 
 
+def test_an_agent_from_before_the_releases_were_named_says_what_to_keep():
+    with pytest.raises(mcq_gym.InputError, match=r"an earlier release.*save_policy"):
+        pickle.loads(Path(__file__).with_name("610a221.agent.pkl").read_bytes())
+
+
 def test_the_later_releases_suite_scores(later):
     scores = later["suite"]
     assert scores.to_frame()["score"].tolist() == pytest.approx([scores["gcmu"].score])

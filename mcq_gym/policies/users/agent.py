@@ -5,7 +5,7 @@ import pickle
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Literal, NamedTuple, cast
+from typing import Literal, NamedTuple, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,16 +17,17 @@ from mcq_gym.agents.stepwise import Ask, StepwiseAgent
 from mcq_gym.engine.actions import checked_actions
 from mcq_gym.engine.simulation import Masks, Simulation
 from mcq_gym.errors import InputError
-from mcq_gym.model.layout import Layout
 from mcq_gym.numeric import Flags, Floats, Indices, Seeds, Singles
 from mcq_gym.policies.users.memory import Snapshot, scratch_copy
 from mcq_gym.policies.users.normalisation import Preparation
+from mcq_gym.policies.users.observations import PolicyInputs
 from mcq_gym.policies.users.pickler import Shared
 from mcq_gym.policies.users.protocol import Observation, Policy, batch_of, each_array, stacked
 from mcq_gym.policies.users.wrappers import RunEnvironment
 
 Act = Callable[[Singles, Masks], object]
 """From one run's observation and mask, as the engine gives them, to its action."""
+Way = TypeVar("Way", bound="UsersAgent")
 Copying = Literal["all", "all but logs", "nothing"]
 
 
@@ -103,36 +104,30 @@ _RUNS: WeakKeyDictionary[Simulation, Runs] = WeakKeyDictionary()
 
 
 class UsersAgent(StepwiseAgent):
-    """A user's policy that is asked in Python. `predict` asks the user's own object.
+    """A user's policy that is asked in Python.
 
-    Args:
-        predicts_from: Prepares the observations that `predict` takes.
-        wrapped_space: Their space, if they are a wrapper's and not the environment's own.
+    `predict` asks the user's own object. It takes the outermost wrapper's observations if the
+    wrappers change them, and otherwise the environment's own, which it normalises.
     """
 
     batched, runs_at_once = False, 1
     can_be_pickled = True
 
-    def __init__(
-        self,
-        name: str,
-        layout: Layout,
-        control: str,
-        interval: float | None,
-        setup: RunSetup,
-        predicts_from: Preparation,
-        wrapped_space: spaces.Space | None,
-    ) -> None:
+    def __init__(self, name: str, inputs: PolicyInputs, setup: RunSetup) -> None:
+        self.layout = layout = inputs.env.simulation.layout
+        control, interval = inputs.settings["control"], inputs.settings["interval"]
         super().__init__(name, layout.scenario, layout.observe, layout.version, control, interval)
-        self.setup, self._predicts_from, self._wrapped_space = setup, predicts_from, wrapped_space
-        self.layout = layout
+        self.setup = setup
+        self._wrapped_space = inputs.env.observation_space if inputs.wrappers else None
+        self._predicts_from = inputs.after_env if inputs.wrappers else inputs.after_engine
         self._rows: list[Policy] = []
         self._own_globals: AbstractContextManager[object] = nullcontext()
 
-    def using(self, way: type["UsersAgent"], setup: RunSetup) -> "UsersAgent":
+    def using(self, way: type[Way], setup: RunSetup) -> Way:
         """This agent, with another way to ask the policy."""
-        sides = self._predicts_from, self._wrapped_space
-        return way(self.name, self._layout, self.control, self.interval, setup, *sides)
+        other = object.__new__(way)
+        vars(other).update(vars(self), setup=setup)
+        return other
 
     @abstractmethod
     def _start_runs(self, seeds: list[int]) -> Runs: ...

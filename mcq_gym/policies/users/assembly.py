@@ -10,11 +10,8 @@ import numpy as np
 
 from mcq_gym.agents.base import Agent, GivenObservations, PolicyWarning
 from mcq_gym.agents.shared import SharedNetwork
-from mcq_gym.envs.episodes import Episodes
-from mcq_gym.envs.masks import MaskInObservation
 from mcq_gym.errors import InputError, one_of, shown
 from mcq_gym.ids import RANDOM
-from mcq_gym.model.layout import Layout
 from mcq_gym.policies.users import checks
 from mcq_gym.policies.users.agent import RunSetup
 from mcq_gym.policies.users.environments import EnvSettings, Target
@@ -22,7 +19,6 @@ from mcq_gym.policies.users.forms import adapter_for
 from mcq_gym.policies.users.functions import FactoryPolicy, function_of, needs_no_arguments
 from mcq_gym.policies.users.loop import LoopAgent
 from mcq_gym.policies.users.memory import Snapshot, scratch_copy
-from mcq_gym.policies.users.normalisation import Preparation
 from mcq_gym.policies.users.observations import inputs_of
 from mcq_gym.policies.users.saved_models import SavedModel
 from mcq_gym.policies.users.shortcuts import quickest
@@ -52,44 +48,30 @@ def users_agent(name: str, given: object, target: Target, options: Mapping[str, 
     held = _reached(function_of(model)) + (_reached(given) if example is not given else [])
     doubts: list[str] = []
     inputs = inputs_of(example, held, target, options, doubts)
-    settings, env = inputs.settings, inputs.env
-    layout = Layout(target.scenario, settings["observe"], settings["version"])
-    if applied := inputs.statistics or inputs.normaliser:
-        applied.now().check_fits(env.observation_space)
+    env, sample = inputs.env, inputs.sample()
 
-    after_env = Preparation(None, inputs.statistics)
-    sample = env.sample()
-    sample = sample._replace(observations=after_env(sample.observations, sample.masks))
     batched = None if "batched" not in options else bool(options["batched"])
     flags = {"batched": bool(batched), "deterministic": bool(options.get("deterministic", True))}
     adapt = adapter_for(model, sample, env.action_space, **flags)
     holds_env = any(part is env.core for part in held)
     if example is given:
-        setup = RunSetup(adapt(model), env, after_env)
+        setup = RunSetup(adapt(model), env, inputs.after_env)
     else:
         built = FactoryPolicy(cast(Callable[[], object], given), adapt)
-        setup = RunSetup(built, env, after_env, "all" if holds_env else "nothing")
+        setup = RunSetup(built, env, inputs.after_env, "all" if holds_env else "nothing")
 
-    style, has_episodes = settings["mask_in_observation"], setup.policy.has_episodes
-    direct = Preparation(None if style is False else MaskInObservation(style, layout), applied)
-    predicts = (after_env, env.observation_space) if inputs.wrappers else (direct, None)
-    agent: Agent
-    agent = loop = LoopAgent(
-        name, layout, settings["control"], settings["interval"], setup, *predicts
-    )
+    loop = LoopAgent(name, inputs, setup)
+    agent: Agent = loop
     if trial := checks.settle_copying(loop, sample, doubts):
-        # A time limit may lie far beyond the trial's reach.
-        needs_env = inputs.wrappers or (has_episodes and inputs.has_time_limit)
-        without_env = None if needs_env else direct
+        without_env = inputs.without_env(has_episodes=setup.policy.has_episodes)
         agent = quickest(loop, trial, sample, without_env, batched=batched, holds_env=holds_env)
         with suppress(Exception):  # a policy that is asked out of turn may raise anything
             if not agent.batched and loop.setup.copying != "nothing":
                 doubts += checks.unfilled_logs(loop.setup, sample)
-            others = [e for e in held if isinstance(e, Episodes) and e is not env.core._episodes]
-            doubts += checks.stale_inputs(setup.policy, sample, others)
-            if "normalize" not in options and not applied and not inputs.wrappers:
+            doubts += checks.stale_inputs(setup.policy, sample, held, env)
+            if not (inputs.applied or inputs.wrappers):
                 doubts += checks.raw_inputs(setup.policy, sample, held, target.scenario)
-    doubts += inputs.out_of_reach(has_episodes=has_episodes)
+    doubts += inputs.out_of_reach(has_episodes=setup.policy.has_episodes)
     for doubt in doubts:
         warnings.warn(f"policy {shown(name)}: {doubt}", PolicyWarning, stacklevel=2)
     agent.warnings, agent.observations = tuple(doubts), inputs.described()

@@ -15,7 +15,7 @@ from mcq_gym.policies.users.pickler import Shared
 from mcq_gym.policies.users.protocol import Observation, Policy, row_of
 from mcq_gym.policies.users.trained_on import was_normalised
 from mcq_gym.policies.users.trial import Trial, answers, same_answers
-from mcq_gym.policies.users.wrappers import EnvSample
+from mcq_gym.policies.users.wrappers import EnvSample, RunEnvironment
 
 _SHARED = (
     "so each run goes on from the last one's memory. Give make_agent a function that builds the "
@@ -113,8 +113,11 @@ def _hide(entries: list[object], start: int) -> None:
     entries[start:] = [Unreadable() for _ in entries[start:]]
 
 
-def stale_inputs(policy: Policy, sample: EnvSample, others: list[Episodes]) -> Iterator[str]:
-    """A doubt if it reads one of the `others`: environments that it holds, and does not play."""
+def stale_inputs(
+    policy: Policy, sample: EnvSample, held: list[object], played: RunEnvironment
+) -> Iterator[str]:
+    """A doubt if it reads an environment that it holds and does not play."""
+    others = [e for e in held if isinstance(e, Episodes) and e is not played.core._episodes]
     watched = Unreadable()
     if others:
         with Snapshot(policy, {id(e.simulation): Shared(watched) for e in others}).fresh(0) as own:

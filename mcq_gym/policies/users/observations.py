@@ -6,9 +6,9 @@ from typing import NamedTuple, cast
 
 from mcq_gym.agents.base import GivenObservations
 from mcq_gym.engine.actions import checked_interval
+from mcq_gym.envs.masks import MaskInObservation
 from mcq_gym.envs.single import QueueEnv
 from mcq_gym.errors import InputError, printable, shown
-from mcq_gym.model.layout import Layout
 from mcq_gym.policies.users import trained_on
 from mcq_gym.policies.users.environments import (
     TRANSPARENT,
@@ -17,9 +17,9 @@ from mcq_gym.policies.users.environments import (
     WrapperChain,
     library_name,
 )
-from mcq_gym.policies.users.normalisation import Normaliser, Statistics, statistics_of
+from mcq_gym.policies.users.normalisation import Normaliser, Preparation, Statistics, statistics_of
 from mcq_gym.policies.users.saved_models import SavedModel
-from mcq_gym.policies.users.wrappers import RunEnvironment
+from mcq_gym.policies.users.wrappers import EnvSample, RunEnvironment
 
 _HARMLESS_REMOTELY = TRANSPARENT | {"ActionMasker", "QueueEnv"}
 _DEFAULTS = EnvSettings(
@@ -46,16 +46,37 @@ class PolicyInputs(NamedTuple):
     statistics: Normaliser | Statistics | None
 
     @property
-    def has_time_limit(self) -> bool:
-        return self.chain is not None and self.chain.has_time_limit
+    def applied(self) -> Normaliser | Statistics | None:
+        return self.statistics or self.normaliser
+
+    @property
+    def after_env(self) -> Preparation:
+        """From the environment's observations to the policy's."""
+        return Preparation(None, self.statistics)
+
+    @property
+    def after_engine(self) -> Preparation:
+        """The same from the engine's, where there are no `wrappers`."""
+        style, layout = self.settings["mask_in_observation"], self.env.simulation.layout
+        with_mask = None if style is False else MaskInObservation(style, layout)
+        return Preparation(with_mask, self.applied)
+
+    def without_env(self, *, has_episodes: bool) -> Preparation | None:
+        """What could take the environment's place. A time limit may lie beyond a trial's reach."""
+        is_limited = has_episodes and self.chain is not None and self.chain.has_time_limit
+        return None if self.wrappers or is_limited else self.after_engine
+
+    def sample(self) -> EnvSample:
+        """Of what the policy is given."""
+        sample = self.env.sample()
+        return sample._replace(observations=self.after_env(sample.observations, sample.masks))
 
     def described(self) -> GivenObservations:
-        applied = self.statistics or self.normaliser
         by_wrapper = any("obs_rms" in vars(wrapper) for wrapper in self.wrappers)
         return GivenObservations(
             int(self.settings["version"]),
             self.settings["observe"],
-            by_wrapper or bool(applied and applied.now().scalings),
+            by_wrapper or bool(self.applied and self.applied.now().scalings),
             tuple(type(wrapper).__name__ for wrapper in reversed(self.wrappers)),
         )
 
@@ -116,9 +137,9 @@ def inputs_of(
         else:
             normaliser = Normaliser(lone, model)
 
+    applied = statistics or normaliser
     has_spaces = hasattr(model, "observation_space") and hasattr(model, "action_space")
     if has_spaces and not wrappers:
-        applied = normaliser or statistics
         present = applied.now() if applied else None
         found = trained_on.settings_from_spaces(model, scenario, present, known)
         if asked.get("version", found.get("version")) != found.get("version", asked.get("version")):
@@ -143,11 +164,12 @@ def inputs_of(
             "make_agent, or write the policy as model.zip:interval=T."
         )
     env = RunEnvironment(chain, scenario, settings)
+    if applied:
+        applied.now().check_fits(env.observation_space)
     if has_spaces and wrappers:
         _check_spaces(model, env)
     if statistics is None and not normalisers:
-        layout = Layout(scenario, settings["observe"], settings["version"])
-        trained_on.check_raw(model, None if wrappers else layout, doubts)
+        trained_on.check_raw(model, None if wrappers else env.simulation.layout, doubts)
     remote = (target.chain or (own and own.chain) or WrapperChain.of(None)).remote_classes
     return PolicyInputs(settings, chain, remote, env, wrappers, normaliser, statistics)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -121,7 +120,7 @@ def _in_batches(
     Libraries' policies often keep harmless records of their last call. So with `batched=True`, one
     that has no episodes may change as long as its answers do not.
     """
-    agent, policy = cast(BatchAgent, loop.using(BatchAgent, setup)), setup.policy
+    agent, policy = loop.using(BatchAgent, setup), setup.policy
     agent.streams = sample.streams
     with setup.scratch() as agent.setup:
         content, marks = _content(agent.setup), stream_marks()

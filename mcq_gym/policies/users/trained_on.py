@@ -50,11 +50,11 @@ def settings_from_spaces(
     model: object, scenario: Scenario, statistics: Statistics | None, known: EnvSettings
 ) -> EnvSettings:
     """For a model that had no wrappers but a normaliser. Its bounds tell the versions apart."""
-    seen, actions = model.observation_space, model.action_space  # type: ignore[attr-defined]
+    observed, actions = model.observation_space, model.action_space  # type: ignore[attr-defined]
     control = getattr(
         actions, "control", "allocation" if isinstance(actions, spaces.Box) else "dispatch"
     )
-    wanted, (numbers, style) = Layout(scenario).action_space(control), _numbers(seen)
+    wanted, (numbers, style) = Layout(scenario).action_space(control), _numbers(observed)
     modes = {layout.space.shape: layout.observe for layout in _layouts(scenario)}
     shape = getattr(numbers, "shape", None)
     if actions != wanted or shape not in modes:
@@ -67,7 +67,7 @@ def settings_from_spaces(
     if interval := getattr(actions, "interval", None):
         found["interval"] = interval
     raw = statistics.raw_space if statistics else None
-    if layout := _layout_with(seen, scenario) or _layout_with(raw, scenario):
+    if layout := _layout_with(observed, scenario) or _layout_with(raw, scenario):
         return found | {"observe": layout.observe, "version": layout.version}
     if statistics is None:
         unbounded = isinstance(numbers, spaces.Box) and not numbers.is_bounded("below")
@@ -99,10 +99,12 @@ def version_of_parts(parts: Iterable[object], scenario: Scenario) -> int | None:
 
 def _last(model: object, name: str) -> Singles | None:
     """The numbers of the last observations that a Stable-Baselines3 model keeps from training."""
-    seen: Observation | None = getattr(model, name, None)
-    if isinstance(seen, dict):
-        seen = next((seen[numbers] for numbers, _ in KEYS.values() if numbers in seen), None)
-    return cast(Singles, seen) if isinstance(seen, np.ndarray) else None
+    observed: Observation | None = getattr(model, name, None)
+    if isinstance(observed, dict):
+        observed = next(
+            (observed[numbers] for numbers, _ in KEYS.values() if numbers in observed), None
+        )
+    return cast(Singles, observed) if isinstance(observed, np.ndarray) else None
 
 
 def _had_normaliser(model: object) -> bool:
