@@ -19,7 +19,7 @@ from mcq_gym.numeric import Flags, Floats, Indices, Seeds
 
 Run = Callable[[Indices, Indices, int, int, int, bool], int]
 
-_INTS, _ROWS = types.int64[::1], types.int64[:, ::1]
+_INTS, _ROWS, _SEEDS = types.int64[::1], types.int64[:, ::1], types.uint64[::1]
 
 
 @pasted
@@ -189,7 +189,7 @@ def ensure_compiled(scenario: Scenario, *, interrupting: bool = False) -> Run:
     """The loop for this scenario. Each of the three is compiled only once something needs it."""
     run = run_interrupting if interrupting else run_pooled if tracks_skills(scenario) else run_plain
     load(run, _INTS, _INTS, types.int64, types.int64, types.int64, types.boolean)
-    load(restart, _INTS, _INTS, types.uint64[::1])
+    load(restart, _INTS, _INTS, _SEEDS)
     return run
 
 

@@ -22,12 +22,12 @@ _UNFINISHED, _LATER = 2**33, 2**33 + 1
 _NOT_BEGUN = -1.0  # an age that every time exceeds, even 0
 _INSTANT = 1e-12  # of the clock's time: well above the rounding in an age
 _MOST_DRAWS = 2**26  # only rounding could make an age so rare, and then the time ends now
-_INTS = types.int64[::1]
+_INTS, _SEEDS = types.int64[::1], types.uint64[::1]
 
 
 def redraw(system: Bundle, seeds: Seeds) -> None:
     """Give each copy the future of its seed. What is due at this instant is part of the present."""
-    load(_redraw, _INTS, types.uint64[::1], _INTS)
+    load(_redraw, _INTS, _SEEDS, _INTS)
     _redraw(system.addresses, seeds, np.empty(len(system["samplers"]), np.int64))
 
 

@@ -155,7 +155,7 @@ def load(function: Dispatcher, *signature: types.Type) -> None:
             "NUMBA_DISABLE_JIT is set, but the engine is built from machine operations that have "
             "no Python form. Unset it. To debug the engine, set NUMBA_BOUNDSCHECK=1."
         )
-    if signature not in function.overloads:
+    if not function.overloads:  # it has one signature, which is slow to look up
         with event.install_listener("numba:compile", _CompilingNotice()):
             collecting = gc.isenabled()
             gc.disable()  # compiling makes millions of objects, and little garbage

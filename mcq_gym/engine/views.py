@@ -31,13 +31,13 @@ _OWN_MARK = get_args(Own)[1]
 
 
 @functools.cache
-def dtype_of(kind: type) -> np.dtype[np.generic]:
+def dtype_of(declared: type) -> np.dtype[np.generic]:
     """The dtype of a number or a record that `state` declares."""
-    if get_origin(kind) is Annotated:
-        return np.dtype(get_args(kind)[1])
-    if kind in (int, float, bool):
-        return np.dtype(kind)
-    hints = get_type_hints(kind, include_extras=True)
+    if get_origin(declared) is Annotated:
+        return np.dtype(get_args(declared)[1])
+    if declared in (int, float, bool):
+        return np.dtype(declared)
+    hints = get_type_hints(declared, include_extras=True)
     return np.dtype([(name, dtype_of(hint)) for name, hint in hints.items()], align=True)
 
 
@@ -48,8 +48,8 @@ class _Field(NamedTuple):
     is_array: bool
 
 
-def _fields_of(kind: type) -> dict[str, _Field]:
-    hints = get_type_hints(kind, include_extras=True)
+def _fields_of(declared: type) -> dict[str, _Field]:
+    hints = get_type_hints(declared, include_extras=True)
     hints.pop("pooled", None)
     fields = {}
     for place, (name, hint) in enumerate(hints.items()):
@@ -61,12 +61,12 @@ def _fields_of(kind: type) -> dict[str, _Field]:
     return fields
 
 
-_FIELDS = {kind.__name__: _fields_of(kind) for kind in (System, Rule)}
+_FIELDS = {declared.__name__: _fields_of(declared) for declared in (System, Rule)}
 
 
-def blank(kind: type, name: str, *shape: int) -> Stored:
+def blank(declared: type, name: str, *shape: int) -> Stored:
     """Zeros for a field of `System` or `Rule`."""
-    return np.zeros(shape, _FIELDS[kind.__name__][name].dtype)
+    return np.zeros(shape, _FIELDS[declared.__name__][name].dtype)
 
 
 def staggered(copies: int, length: int, dtype: np.dtype[np.generic]) -> Stored:
@@ -88,16 +88,24 @@ def aligned(array: Stored) -> Stored:
     return copy
 
 
-class _Part(NamedTuple):
-    """Where one of a copy's own arrays lies in a block of memory that holds them all."""
+class _Packing:
+    """How the arrays of one copy lie in one block of memory. `like` has one copy's, by name."""
 
-    name: str
-    place: int
-    offset: int
-    size: int
-    dtype: np.dtype[np.generic]
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
+    def __init__(self, fields: dict[str, _Field], like: dict[str, Stored]) -> None:
+        self.is_own, self.offsets = np.zeros((2, len(fields)), np.int64)
+        self.forms = {name: (row.shape, row.dtype, row.strides) for name, row in like.items()}
+        self.starts, self.pieces, end = dict[str, int](), list[tuple[int, int, int]](), 0
+        for name, row in like.items():
+            place = fields[name].place
+            self.is_own[place], self.offsets[place], self.starts[name] = 1, end, end
+            self.pieces += [(place, end, row.nbytes)] if row.size else []
+            end += -(-row.nbytes // _LINE) * _LINE
+        self.size = (end // _LINE | 1) * _LINE  # odd, as in `staggered`
+
+    def view(self, name: str, blocks: Stored) -> Stored:
+        shape, dtype, strides = self.forms[name]
+        shape, strides = (len(blocks), *shape), (self.size, *strides)
+        return np.ndarray(shape, dtype, blocks, self.starts[name], strides)
 
 
 class Bundle:
@@ -107,9 +115,11 @@ class Bundle:
     leave the addresses out of step, and whoever holds the bundle keeps their memory alive.
     """
 
-    def __init__(self, kind: type, arrays: dict[str, Stored]) -> None:
-        self._kind, self._arrays = kind, arrays
-        fields = _FIELDS[kind.__name__]
+    _blocks: Stored  # [copy, byte], in a bundle that `repeated` made
+
+    def __init__(self, declared: type, arrays: dict[str, Stored]) -> None:
+        self._declared, self._arrays = declared, arrays
+        fields = _FIELDS[declared.__name__]
         copies = max(len(arrays[name]) if field.own else 1 for name, field in fields.items())
         columns = []
         for name, field in fields.items():
@@ -122,58 +132,49 @@ class Bundle:
         self.addresses: Indices = np.concatenate([lengths, rows.ravel()])
 
     def __getitem__(self, name: str) -> Stored:
+        if name not in self._arrays:
+            self._arrays[name] = self._packing.view(name, self._blocks)
         return self._arrays[name]
 
+    def _all(self) -> dict[str, Stored]:
+        return {name: self[name] for name in _FIELDS[self._declared.__name__]}
+
     def replaced(self, **arrays: Stored) -> "Bundle":
-        return Bundle(self._kind, self._arrays | arrays)
+        return Bundle(self._declared, self._all() | arrays)
 
     @functools.cached_property
-    def _parts(self) -> list[_Part]:
-        parts, offset = [], 0
-        for name, field in _FIELDS[self._kind.__name__].items():
-            if field.own:
-                row = self._arrays[name][0, ...]
-                parts.append(
-                    _Part(name, field.place, offset, row.nbytes, row.dtype, row.shape, row.strides)
-                )
-                offset += -(-row.nbytes // _LINE) * _LINE
-        return parts
+    def _packing(self) -> _Packing:
+        fields = _FIELDS[self._declared.__name__]
+        return _Packing(fields, {name: self[name][0, ...] for name in fields if fields[name].own})
 
     @property
     def bytes_each(self) -> int:
-        """Of a copy's own arrays, in `repeated`."""
-        return self._parts[-1].offset + self._parts[-1].size
+        """Of a copy, in `repeated`."""
+        return self._packing.size
 
     def repeated(self, copy: int, count: int) -> "Bundle":
         """A bundle of `count` duplicates of one copy. It shares the arrays that are not `Own`.
 
-        A planner asks for thousands, so it allocates once, and does not list the addresses anew.
+        A planner asks for thousands. So each copy is one block of memory, and NumPy's views of
+        its arrays are made only when they are asked for.
         """
-        step, width = (self.bytes_each // _LINE + 1 | 1) * _LINE, len(self._arrays)
-        memory = np.empty(count * step + _LINE, np.uint8)
+        packing, other = self._packing, Bundle.__new__(Bundle)
+        memory = np.empty(count * packing.size + _LINE, np.uint8)
         address = memory.ctypes.data
-        start = -address % _LINE
-        listed = self.addresses.reshape(-1, width)
-        sources, arrays = listed[1 + copy].tolist(), self._arrays.copy()
-        first, steps = sources.copy(), [0] * width
-        for name, place, offset, size, dtype, shape, strides in self._parts:
-            if not size and len(arrays[name]) == count:
-                continue
-            arrays[name] = np.ndarray(
-                (count, *shape), dtype, memory, start + offset, (step, *strides)
-            )
-            first[place], steps[place] = address + start + offset, step
-            ctypes.memmove(first[place], sources[place], size)
-        rows = memory[start:][: count * step].reshape(count, step)
-        rows[1:] = rows[0]
-        other = Bundle.__new__(Bundle)
-        other._kind, other._arrays, other._parts = self._kind, arrays, self._parts
-        copies = np.arange(count)[:, None]
-        other.addresses = np.concatenate([listed[0], (first + copies * steps).ravel()])
+        start, listed = -address % _LINE, self.addresses.reshape(-1, len(packing.offsets))
+        blocks = memory[start : start + count * packing.size].reshape(count, -1)
+        sources = listed[1 + copy].tolist()
+        for place, offset, size in packing.pieces:
+            ctypes.memmove(address + start + offset, sources[place], size)
+        blocks[1:] = blocks[0]
+        own = address + start + packing.offsets + packing.size * np.arange(count)[:, None]
+        other.addresses = np.append(listed[0], np.where(packing.is_own, own, listed[1]))
+        other._declared, other._packing, other._blocks = self._declared, packing, blocks
+        other._arrays = {name: a for name, a in self._arrays.items() if name not in packing.forms}
         return other
 
     def __getstate__(self) -> tuple[type, dict[str, Stored]]:
-        return self._kind, self._arrays
+        return self._declared, self._all()
 
     def __setstate__(self, saved: tuple[type, dict[str, Stored]]) -> None:
         # Some loaders hand over read-only or shared memory.
@@ -235,8 +236,8 @@ def _read_attribute(
     return array_at(context, builder, wanted, data, listed(parts.lengths))
 
 
-def _viewer(kind: type) -> object:
-    view = _View(kind.__name__)
+def _viewer(declared: type) -> object:
+    view = _View(declared.__name__)
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, given: list[ir.Value]
