@@ -230,7 +230,8 @@ def period_figure(
     entries: list[tuple[Artist, str]] = []
     for place, (label, values) in enumerate(series.items()):
         (line,) = axes.plot(edges, [*values, values[-1]], drawstyle="steps-post")
-        line.set(color=COLOURS[place], lw=1.3 if place else 2.4, zorder=4 if place == 1 else 3 - place / 9)
+        layer = 3 if place == 1 else 2.5 - place / 10  # the second shows on the bold one
+        line.set(color=COLOURS[place], lw=1.3 if place else 2.4, zorder=layer)
         entries.append((line, label))
     if target is not None:
         entries.append((axes.axhline(target, color=_INK, ls="--", lw=1), "target"))

@@ -107,7 +107,9 @@ def _through_the_day(result: Findings, advice: Advice, by_period: ByPeriod) -> s
 def _changes(result: Findings, advice: Advice, first_come: PolicyResult) -> str:
     if advice.policy is first_come or advice.policy.failure:
         return ""
-    what = "the recommended rule changes" if advice.is_better else "the best other rule would change"
+    what = (
+        "the recommended rule changes" if advice.is_better else "the best other rule would change"
+    )
     parts = [
         f"<h2>What {what}, by class</h2>",
         rule_words(advice.policy.description)

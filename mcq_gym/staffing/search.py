@@ -29,7 +29,7 @@ _MOST_ROUNDS = 20
 # on new customers.
 _MARGIN = 0.5
 _CONFIRMING = 2  # times as many customers
-_USUAL_TRIALS = 12  # for the bar
+_TRIALS_A_TURN = 3.5  # about, for each turn at taking servers away; it only sizes the bar
 
 
 class StaffingSearch:
@@ -56,7 +56,9 @@ class StaffingSearch:
 
     def fewest(self, start: Indices, trials: Trials) -> Indices:
         """From each period's total in `start`."""
-        work = _USUAL_TRIALS * trials.events * math.sqrt(self._free.shape[1])
+        periods = np.flatnonzero(self._arriving)
+        turns = len(periods) / len(self._far_apart(periods)) * self._free.shape[1]
+        work = _TRIALS_A_TURN * (1 + turns) * trials.events
         with trials.workers.showing("searching", work) as watched:
             trials = replace(trials, workers=watched)
             rough = replace(trials, customers=trials.customers / _ROUGH)

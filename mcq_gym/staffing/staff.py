@@ -1,7 +1,6 @@
 """Find the fewest servers in each period that meet a target."""
 
 import os
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,13 +8,13 @@ import numpy as np
 
 from mcq_gym.agents.base import Agent
 from mcq_gym.comparison.lineup import entry_for
-from mcq_gym.errors import InputError, located, number, shown, whole_number
+from mcq_gym.errors import InputError, located, number, whole_number
 from mcq_gym.files import PathLike
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.scenario_file import load_scenario
 from mcq_gym.numeric import Indices
-from mcq_gym.policies.factory import make_agent
+from mcq_gym.policies.factory import AnyPolicy, make_agent
 from mcq_gym.staffing.erlang import ErlangQueue, erlang_servers, is_erlangs_model
 from mcq_gym.staffing.goal import Goal
 from mcq_gym.staffing.plan import ServiceFigures, period_rows
@@ -30,6 +29,7 @@ MAX_EVENTS = 2e8  # in one trial, of which a search makes some dozens
 # In one trial. A period's 100,000 customers give its service level to about half a point.
 _CUSTOMERS_A_PERIOD, _FEWEST_CUSTOMERS, _MOST_CUSTOMERS = 1e5, 2e6, 6e6
 _PYTHON_FEWER = 20  # times, where a policy makes its choices in Python
+_ANY_SERVERS = "staff tries many numbers of servers, and the policy must run with each: "
 
 
 def staff(
@@ -39,7 +39,7 @@ def staff(
     target_wait: float | None = None,
     max_abandon: float | None = None,
     each_class: bool = False,
-    policy: PathLike | Callable[..., object] | Agent = "fcfs",
+    policy: AnyPolicy = "fcfs",
     volume: float = 1.0,
     seed: int = 0,
     jobs: int | None = None,
@@ -81,7 +81,10 @@ def staff(
     by_c, by_a = erlang_servers(system, goal)
     search = StaffingSearch(system, given)
     system = _with_at_least(system, search, by_a)
-    entry = entry_for(policy, system, workers)
+    if isinstance(policy, Agent) and policy.spec:
+        policy = policy.spec
+    with located(_ANY_SERVERS):
+        entry = entry_for(policy, system, workers)
     # A tuned rule's own string runs on any staffing, with no new search.
     portable = entry.agent.spec or policy
     name = os.fspath(policy) if isinstance(policy, str | os.PathLike) else entry.name
@@ -90,7 +93,7 @@ def staff(
     customers = np.clip(periods * _CUSTOMERS_A_PERIOD, _FEWEST_CUSTOMERS, _MOST_CUSTOMERS)
     trials = Trials(
         scenario=system,
-        agent_for=partial(_agent_for, portable, name),
+        agent_for=partial(_agent_for, portable),
         goal=goal,
         exact=ErlangQueue.of(system, 0) if is_exact else None,
         workers=workers,
@@ -149,8 +152,6 @@ def _with_at_least(scenario: Scenario, search: StaffingSearch, totals: Indices) 
         return scenario
 
 
-def _agent_for(policy: object, name: str, scenario: Scenario) -> Agent:
-    with located(
-        f"staff needs a policy that runs with any servers, such as a rule. {shown(name)}: "
-    ):
+def _agent_for(policy: AnyPolicy, scenario: Scenario) -> Agent:
+    with located(_ANY_SERVERS):
         return make_agent(policy, scenario)

@@ -149,6 +149,11 @@ def notes(plan: StaffingPlan) -> list[str]:
         said.append(f"The service level leaves out {some_of(untimed, 6)}, with no target wait.")
     if len(scenario.pools) > 1:
         said.append("The pools share the work as in the scenario, and each keeps a server or more.")
+    if scenario.cycle and scenario.service_times.max() > (scenario.period or 0):
+        said.append(
+            "Services outlast a period, so these counts may jump where a smoother plan would do. "
+            "A server who finishes a customer after their period is not counted for that time."
+        )
     if any(p.servers and not p.arrival_rate for p in plan.periods):
         said.append("Periods without arrivals keep the scenario's own servers.")
     return said
