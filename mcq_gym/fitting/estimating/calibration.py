@@ -18,7 +18,7 @@ from mcq_gym.fitting.reading.log import Log
 from mcq_gym.numeric import Floats, Indices
 
 _BATCHES = 20
-_CLOSE_ENOUGH = 0.03, 0.08  # of the mean wait: bounds on the log's own standard error
+_CLOSE_ENOUGH = 0.03, 0.08  # of the mean wait: bounds on what the log's own noise may excuse
 _SLIGHT_WAIT = 0.002  # of the mean service
 
 
@@ -66,8 +66,8 @@ def _distinct_offsets(estimates: Floats) -> list[float]:
 
 
 def _tolerance(log: Log) -> float:
-    """The standard error of the log's mean wait, by batch means, within bounds."""
+    """Two standard errors of the log's mean wait, by batch means, within bounds."""
     batches = np.array_split(log.wait, min(_BATCHES, len(log.wait)))
-    error = np.std([batch.mean() for batch in batches]) / math.sqrt(len(batches))
+    error = 2 * np.std([batch.mean() for batch in batches]) / math.sqrt(len(batches))
     least, most = np.multiply(_CLOSE_ENOUGH, log.wait.mean())
     return max(float(np.clip(error, least, most)), _SLIGHT_WAIT * log.service.mean())

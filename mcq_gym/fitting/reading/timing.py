@@ -232,7 +232,7 @@ class Timing:
         """Where the wait is the rest of a stay, the other work for which that rest has room."""
         if self.layout.columns.keys() & {"wait", "start"}:
             return []
-        rest, roles = first_known(r.to_end, r.total) - r.service, []
+        rest, roles = first_known(r.to_end, r.total) - r.service, list[str]()
         for role, work in r.other_work.items():
             if (rest >= work - r.slack)[work > 0].mean() >= _NEARLY_ALL:
                 rest, roles = rest - work, [*roles, role]
