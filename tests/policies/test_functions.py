@@ -305,7 +305,7 @@ def test_so_does_an_object_that_refuses_to_be_rebuilt():
 def test_a_memory_that_shows_late_is_refused_until_it_is_declared():
     class Late:
         def predict(self, observations):
-            if len(observations) > 5:  # no trial has so many runs
+            if 5 < len(observations) <= 20:  # the trial's batches are smaller or larger
                 self.woken = True
             return np.full(len(observations), hasattr(self, "woken"), int)
 

@@ -8,6 +8,8 @@ from types import CodeType, FunctionType
 from typing import NamedTuple
 
 _NAMED = ("_DEREF", "_GLOBAL", "_NAME", "_ATTR", "_METHOD")
+# Python writes these for a class. They name every field, and no choice rests on them.
+_GENERATED = ("__repr__", "__eq__", "__annotate__")
 ADDING = frozenset({"append", "appendleft", "extend", "add", "update"})
 READ_EVERYTHING = frozenset(
     {"vars", "__dict__", "asdict", "astuple", "globals", "locals", "eval", "exec"}
@@ -41,8 +43,7 @@ def names_in(code: CodeType, *operations: str) -> tuple[str, ...]:
 
 
 def uses_of(functions: Iterable[FunctionType]) -> NameUses:
-    # Those of a dataclass read every field, and no choice rests on them.
-    codes = (f.__code__ for f in functions if f.__name__ not in ("__repr__", "__eq__"))
+    codes = (f.__code__ for f in functions if f.__name__ not in _GENERATED)
     found = [_uses(each) for code in codes for each in _with_nested(code)]
     none: frozenset[str] = frozenset()
     return NameUses(none.union(*(u.read for u in found)), none.union(*(u.written for u in found)))
