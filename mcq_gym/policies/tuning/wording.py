@@ -193,7 +193,8 @@ def _choice(rule: AdjustedRule, scenario: Scenario, skills: list[int]) -> str:
         return f"the highest score, which is {_listed(pairs)}"
     text = f"the class with the highest score, which is {_SCORES[rule.base]}"
     pairs = [f"{f:.6g} for {label}" for f, label in zip(factors, labels, strict=True) if f != 1]
-    return f"{text}, times {_listed(pairs)}" if pairs else text
+    others = ["1 otherwise"] * (len(pairs) < len(skills))
+    return f"{text}, times {_listed(pairs + others)}" if pairs else text
 
 
 def _gcmu_score(scenario: Scenario, skill: int, factor: float) -> str:
