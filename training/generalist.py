@@ -22,28 +22,32 @@ from joblib.externals.loky import ProcessPoolExecutor
 from mcq_gym.agents.shared import SharedNetwork
 from mcq_gym.engine.networks import Dense
 from mcq_gym.files import atomic_path
-from mcq_gym.learning.evolution import Adam, Shape, Trial
+from mcq_gym.learning.evolution import Adam, PairedCopies, Shape
 from mcq_gym.model.skill_rows.columns import COLUMNS
 from mcq_gym.policies.generalist import FILE_NAME
 from mcq_gym.policies.policy_file import FOR_ANY_SCENARIO, write_policy
 
 ROOT = Path(__file__).parents[1]
-ROUNDS, SYSTEMS, PAIRS = 1800, 10, 20  # the last two in each round, and on each system
+ROUNDS, SYSTEMS, PAIRS = 800, 10, 20  # the last two in each round, and on each system
 UNITS = 14  # with the linear score and the guard, one block of the engine's
 SPREAD, STEP, DECAY = 0.05, 0.012, 0.02
 COOLING = 0.5  # the last share of the rounds, over which the step shrinks to 0
+# From this share of the rounds on, these columns are held at their means. Halfway through, leaving
+# any one of them out had cost nothing.
+PRUNING = 0.75
+UNREAD = ("share of class", "other capacity", "skill busy", "linked queues", "linked free")
 
 # Serve the high index on the pool that suits it, and keep servers for dearer classes.
 FIRST_GUESS = {"index": 1.0, "near index": 0.5, "fit": 0.7, "safety": 0.5, "free": 0.3}
 
 
-def first_guess(seed, inputs):
+def first_guess(seed):
     """A network that scores as `FIRST_GUESS` does. Its units come in pairs that cancel."""
     slopes = np.array([FIRST_GUESS.get(name, 0.0) for name in COLUMNS])
     linear = [Dense(slopes[None].astype(np.float32), np.zeros(1, np.float32), "identity")]
-    trials = (Trial(training_system(number), [seed, number]) for number in range(200))
+    trials = (PairedCopies(training_system(number), [seed, number]) for number in range(200))
     rows = np.concatenate([trial.sampled_rows(linear)[:50] for trial in trials])
-    shape = Shape.fitted(rows, UNITS, inputs)
+    shape = Shape.fitted(rows, UNITS)
     count = shape.whitening.shape[1]
     weights = np.zeros((UNITS + 1) * (count + 1) + UNITS)
     inner, outer = shape.parts(weights)
@@ -54,18 +58,22 @@ def first_guess(seed, inputs):
 
 
 def gradient_on(shape, weights, seed, number):
-    return Trial(training_system(number), [seed, number]).gradient(shape, weights, SPREAD, PAIRS)
+    return PairedCopies(training_system(number), [seed, number]).gradient(
+        shape, weights, SPREAD, PAIRS
+    )
 
 
-def train(rounds=ROUNDS, seed=0, inputs=COLUMNS, executor: Executor | None = None, progress=None):
+def train(rounds=ROUNDS, seed=0, executor: Executor | None = None, progress=None):
     """The layers of a trained network. `progress` is a file in which to keep each round."""
     if progress and progress.exists():
         shape, weights, adam = pickle.loads(progress.read_bytes())
     else:
-        shape, weights = first_guess(seed, inputs)
+        shape, weights = first_guess(seed)
         adam = Adam(len(weights))
     spread_over = executor.map if executor else map
     while (done := adam.steps) < rounds:
+        if done == int(PRUNING * rounds):
+            shape = shape.without(UNREAD)
         numbers = range(done * SYSTEMS, (done + 1) * SYSTEMS)
         gradients = np.array(list(spread_over(partial(gradient_on, shape, weights, seed), numbers)))
         # No system may count for more than three times the usual one.

@@ -78,9 +78,9 @@ def scores(policy, seeds):
     for seed in seeds:
         scenario = mcq_gym.random_scenario(seed)
         result = mcq_gym.benchmark(
-            scenario, ["gcmu", policy], runs=8, horizon=100 * scenario.time_scale, progress=False
+            scenario, ["gcmu", policy], runs=4, horizon=60 * scenario.time_scale, progress=False
         )
-        found.append(result.rows[0].cost / result.rows[1].cost)
+        found.append(result[0].cost / result[1].cost)
     return np.array(found)
 
 
@@ -96,6 +96,6 @@ if __name__ == "__main__":
     agent = mcq_gym.make_agent(actor, "small", observe="skills", control="priority")
     mcq_gym.save_policy(agent, args.out)
     for policy in (args.out, "generalist"):
-        found = scores(policy, range(24))
+        found = scores(policy, range(16))
         mean, worst = np.exp(np.log(found).mean()), found.min()
         print(f"{policy}: gcmu costs {mean:.2f} times as much, and at worst {worst:.2f}")

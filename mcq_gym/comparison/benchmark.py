@@ -51,8 +51,8 @@ def benchmark(
         scenario: A `Scenario`, a built-in name or a file. Or an environment, whose settings and
             wrappers then apply to your own policies.
         policies: A list of anything that `make_agent` takes, or a dict of names to such things.
-            By default, cheapest first: the rules that apply, `tuned` and `learned` where they
-            are shipped, and `optimal` where the exact optimum is cheap.
+            By default, cheapest first: the rules that apply, `generalist`, `tuned` and `learned`
+            where they are shipped, and `optimal` where the exact optimum is cheap.
         runs: Independent runs of each policy. Each starts empty.
         horizon: When a run ends. With a schedule the default is one cycle, or many if it never
             closes. It is up to ten times shorter if a policy makes its choices in Python.

@@ -102,6 +102,8 @@ def prepared(scenario: Scenario, time_scales: float, *, regret: bool) -> Prepare
     simulation.set_reward(*terms)
     interval = actions.checked_interval(scenario, None, "priority")
     shares, reservable = tables.busy.mean(axis=0) / sizes, priorities.reservable(scenario)
+    simulation.follow(shares, 0)  # these build their rules now, for all the duplicates
+    simulation.by_priorities  # noqa: B018
     return Prepared(simulation, shares, begin, length, interval, reservable, terms.scale)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mcq_gym.agents.shared import SharedNetwork
-from mcq_gym.learning.evolution import Adam, Shape, Trial
+from mcq_gym.learning.evolution import Adam, PairedCopies, Shape
 from mcq_gym.learning.plan import TrainingPlan
 from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.windows import event_rate
@@ -23,7 +23,7 @@ _STAGES = 4  # after each of which the network is offered for validation
 def adapted(start: SharedNetwork, plan: TrainingPlan, workers: Workers) -> Iterator[SharedNetwork]:
     """The network as it improves. A budget that pays for too few rounds gives none."""
     scenario, first = plan.scenario, int(run_seeds(plan.seed, 1, "training adaptation")[0])
-    trial = Trial(scenario, [first])
+    trial = PairedCopies(scenario, [first])
     per_round = _TRIALS * 2 * (_PAIRS + 1) * trial.length * event_rate(scenario)
     rounds = int(plan.steps * _EVENTS / per_round)
     if rounds < _STAGES:
@@ -46,4 +46,4 @@ def adapted(start: SharedNetwork, plan: TrainingPlan, workers: Workers) -> Itera
 def _gradient(
     scenario: Scenario, shape: Shape, weights: Floats, seed: list[int], _: object
 ) -> Floats:
-    return Trial(scenario, seed).gradient(shape, weights, _SPREAD, _PAIRS)
+    return PairedCopies(scenario, seed).gradient(shape, weights, _SPREAD, _PAIRS)

@@ -46,14 +46,18 @@ class Shape(NamedTuple):
     units: int
 
     @classmethod
-    def fitted(cls, rows: Floats, units: int, inputs: Sequence[str] = COLUMNS) -> "Shape":
-        """For these columns of rows like these. Strongly correlated ones are only partly parted."""
-        read = [place for place, name in enumerate(COLUMNS) if name in inputs and place != _OVERDUE]
+    def fitted(cls, rows: Floats, units: int) -> "Shape":
+        """For rows like these. Columns that are strongly correlated are only partly whitened."""
+        read = [place for place in range(len(COLUMNS)) if place != _OVERDUE]
         spreads = np.maximum(rows[:, read].std(axis=0), 0.2)
         values, vectors = np.linalg.eigh(np.cov((rows[:, read] / spreads).T))
         whitening = np.zeros((len(COLUMNS), len(read)))
         whitening[read] = vectors / np.sqrt(values + 0.3) @ vectors.T / spreads[:, None]
         return cls(rows.mean(axis=0), whitening, units)
+
+    def without(self, names: Sequence[str]) -> "Shape":
+        """One in which the same weights see these columns as if they were at the centre."""
+        return self._replace(whitening=self.whitening * ~np.isin(COLUMNS, names)[:, None])
 
     def parts(self, weights: Floats) -> tuple[Floats, Floats]:
         """Views: the linear score's and each unit's weights with its bias last, and the outputs."""
@@ -89,7 +93,7 @@ class Shape(NamedTuple):
         return np.hstack([(slopes[:, :, None] * inputs[:, None]).reshape(len(rows), -1), units])
 
 
-class Trial:
+class PairedCopies:
     """Two copies of one system, which meet the customers of `seed`. A pair lasts `length`."""
 
     def __init__(self, scenario: Scenario, seed: Sequence[int]) -> None:

@@ -36,7 +36,7 @@ class Market(NamedTuple):
     service_rates: Floats  # by pool and class, for all periods: −∞ where there is no skill
 
 
-class Plan(NamedTuple):
+class FluidPlan(NamedTuple):
     """What follows from some prices."""
 
     prices: Floats  # by pool
@@ -57,7 +57,7 @@ def shares_at(market: Market, prices: Floats, sharpness: float) -> tuple[Floats,
     return pulls / total[:, None], -best - np.log(total / able) / sharpness
 
 
-def _plan(market: Market, prices: Floats) -> Plan:
+def _plan(market: Market, prices: Floats) -> FluidPlan:
     shares, class_prices = shares_at(market, prices, _SHARPNESS)
     giving_up = expit((class_prices[:, :, None] - market.loss_costs) / _SOFTNESS)
     served = 1 - giving_up @ _WIDTHS / LOST[-1]
@@ -69,14 +69,14 @@ def _plan(market: Market, prices: Floats) -> Plan:
     slopes = (offered * (shedding - _SHARPNESS * served)[:, None]) @ shares.swapaxes(1, 2)
     own = _SHARPNESS * busy.sum(axis=2) + unit * (expit(market.worth - prices) + 1e-6)
     slopes += own[:, :, None] * np.eye(own.shape[1])
-    return Plan(prices, class_prices, shares, giving_up, busy, excess, slopes)
+    return FluidPlan(prices, class_prices, shares, giving_up, busy, excess, slopes)
 
 
-def balanced(market: Market) -> Plan:
+def balanced(market: Market) -> FluidPlan:
     """The plan that fits every pool. A step is kept within a radius, which halves after a miss."""
     plan, radius = _plan(market, market.worth), np.ones((len(market.sizes), 1))
 
-    def misfit(of: Plan) -> Floats:
+    def misfit(of: FluidPlan) -> Floats:
         return (of.excess**2 / (1 + market.sizes)).sum(axis=1, keepdims=True)
 
     for _ in range(_MOST_STEPS):

@@ -19,7 +19,14 @@ from mcq_gym.model.scenario import Scenario
 from mcq_gym.model.skill_rows import columns
 from mcq_gym.model.skill_rows.columns import BOUND, KNOT_BITS, KNOTS
 from mcq_gym.model.skill_rows.prices import Market, balanced, shares_at
-from mcq_gym.model.skill_rows.waiting import LOST, QUEUES, chance_queue, time_left, waiting_of
+from mcq_gym.model.skill_rows.waiting import (
+    LOST,
+    QUEUES,
+    chance_queue,
+    nobody_leaves,
+    time_left,
+    waiting_of,
+)
 from mcq_gym.numeric import Floats, Singles
 
 MAX_NUMBERS = 2**25  # 130 MB, and some seconds to work out
@@ -55,7 +62,7 @@ class RowTables(NamedTuple):
 
 def row_tables(scenario: Scenario) -> RowTables:
     classes, pools = len(scenario.classes), len(scenario.pool_names)
-    by_skill = len(scenario.skills.kind) * len(columns.SUMS) * (5 + classes + pools)
+    by_skill = len(scenario.skills.class_index) * len(columns.SUMS) * (5 + classes + pools)
     needed = scenario.periods * (by_skill + classes * KNOTS * len(columns.BY_QUEUE))
     if needed > MAX_NUMBERS:
         raise TooLargeForRows(
@@ -86,18 +93,24 @@ class _Analysis:
         self.near_costs = np.clip(near, usual - _WIDEST, usual + _WIDEST)
         stays = np.array([c.patience is None for c in scenario.classes])
         stays = (stays & np.isinf(time_left(scenario)[0]))[:, None]
-        costs = np.where(stays, np.inf, np.log(waiting.cost_rate / waiting.hazard))
+        endless = stays & (not nobody_leaves(scenario))
+        costs = np.where(endless, np.inf, np.log(waiting.cost_rate / waiting.hazard))
         self.costs = np.clip(costs, usual - _WIDEST, usual + _WIDEST)
         losses = np.where(stays | scenario.urgent[:, None], np.inf, np.log(waiting.loss_cost))
         losses = np.clip(losses, usual - _WIDEST, usual + _WIDEST)
 
         market = Market(self.sizes, 0 * self.sizes, waiting.rate, losses, self.all_rates)
-        self.market = market._replace(worth=self._worth(market))
+        # Those who are never given up would make any price seem fair. What they cost sets a limit.
+        kept = stays[:, 0] | scenario.urgent
+        at_most = np.where(kept, self.near_costs[:, :, 0] + 1, losses[:, :, -1])
+        dearest = (self.all_rates + at_most[:, None]).max(axis=2)
+        self.market = market._replace(worth=np.minimum(self._worth(market), dearest))
         self.plan = plan = balanced(self.market)
         self.fluid_queues = (plan.giving_up * np.diff(waiting.loss_queue)).sum(axis=2)
         self.usual_queues = self.fluid_queues + chance_queue(self.loads)
         # Choices arise when a pool is nearly full, however low its price is on average.
-        self.full_prices = np.logaddexp(plan.prices, self.market.worth - 1.5)[:, self.pool]
+        full_prices = np.logaddexp(plan.prices, self.market.worth - 1.5)
+        self.full_prices = np.minimum(full_prices, dearest + 1)[:, self.pool]
         self.shares = 0.7 * plan.shares + 0.3 * shares_at(self.market, plan.prices, 3)[0]
         self.flows = waiting.rate[:, None] * self.shares  # by pool and class, with overflow
         served = self.flows * (1.001 - self.lost[:, None])
@@ -195,6 +208,8 @@ class _Analysis:
 
     def _usual_losses(self) -> Floats:
         """By class, the cost of losing one more customer than the plan does."""
+        if nobody_leaves(self.scenario):
+            return self.at_usual_queue(self.costs)
         next_lost = -np.diff(self.plan.giving_up, prepend=1, axis=2)
         next_lost[:, :, -1] += self.plan.giving_up[:, :, -1]
         return (next_lost * self.market.loss_costs).sum(axis=2)

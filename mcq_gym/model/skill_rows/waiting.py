@@ -22,10 +22,11 @@ LOST = np.linspace(0, 0.99, 21) ** 2
 _QUANTILES = np.linspace(0, 0.98, 50)
 _LEAST_LOAD = 1e-3  # so that a period without arrivals still has an index
 _LONGEST_WAIT = 3000  # in mean services: as good as for ever
+_COMMON_WAIT = 4  # time scales
 _LEAST_HAZARD = 0.1  # over the median patience, since a deadline that is far off still comes
 
 
-class Waiting(NamedTuple):
+class WaitingCosts(NamedTuple):
     """One class, or with a second axis all of them.
 
     Attributes:
@@ -51,23 +52,32 @@ def time_left(scenario: Scenario) -> Floats:
     return scenario.cycle - scenario.period * (np.arange(scenario.periods) + 0.5)
 
 
+def nobody_leaves(scenario: Scenario) -> bool:
+    """Whether every customer who could be kept waiting is served in the end."""
+    no_end = bool(np.isinf(time_left(scenario)[0]))
+    return no_end and all(c.urgent or not c.patience for c in scenario.classes)
+
+
 def chance_queue(load: Floats) -> Floats:
     """About how many wait by chance alone, when any do."""
     return 1 + 0.3 * np.sqrt(load)
 
 
-def waiting_of(scenario: Scenario) -> Waiting:
+def waiting_of(scenario: Scenario) -> WaitingCosts:
     each = [_of_class(scenario, number) for number in range(len(scenario.classes))]
-    return Waiting(*(np.stack(parts, axis=1) for parts in zip(*each, strict=True)))
+    return WaitingCosts(*(np.stack(parts, axis=1) for parts in zip(*each, strict=True)))
 
 
-def _of_class(scenario: Scenario, number: int) -> Waiting:
+def _of_class(scenario: Scenario, number: int) -> WaitingCosts:
     from scipy.optimize import isotonic_regression  # slow to import
 
     c = scenario.classes[number]
     load = np.maximum(scenario.loads[:, number, None], _LEAST_LOAD)
     rate, longest = load / c.service.mean, _LONGEST_WAIT * c.service.mean
     longest_waits = np.minimum(time_left(scenario), longest)[:, None]
+    if nobody_leaves(scenario):
+        # Every index would be infinite. With one hazard for all they keep the order of cμ instead.
+        longest_waits[:] = _COMMON_WAIT * scenario.time_scale
     hazard, mean_waits = np.broadcast_to(1 / longest_waits, (len(load), KNOTS)), np.full(1, np.inf)
     if c.patience:
         shortest = longest / _LONGEST_WAIT**2
@@ -92,4 +102,4 @@ def _of_class(scenario: Scenario, number: int) -> Waiting:
     for period in np.flatnonzero((steps[:, 1:] < steps[:, :-1] * (1 - 1e-9)).any(axis=1)):
         steps[period] = isotonic_regression(steps[period], weights=np.diff(LOST)).x
     loss_cost = np.maximum(steps, 0) + penalty
-    return Waiting(rate[:, 0], hazard, slope + penalty * hazard, loss_cost, queue)
+    return WaitingCosts(rate[:, 0], hazard, slope + penalty * hazard, loss_cost, queue)
