@@ -116,7 +116,7 @@ def _changes(result: Findings, advice: Advice, first_come: PolicyResult) -> str:
         if advice.policy.description and not advice.rule
         else "",
         paragraph(
-            f"The tables call it {advice.policy.name}. Both it and {FIRST_COME} met the very same "
+            f'The tables call it "{advice.policy.name}". Both it and {FIRST_COME} met the same '
             "customers. Each change has its 95% interval, and one whose bar crosses zero may be "
             "chance. Waits include those of customers who left.",
             "faint",

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.reporting.tables import Columns, table_of
 from mcq_gym.reporting.text import MISSING, Table, column, counted, figure, percent, some_of
@@ -37,9 +35,8 @@ def headline(plan: StaffingPlan) -> str:
 def points(plan: StaffingPlan) -> list[str]:
     """The answer beside the scenario's own servers, and beside Erlang's formulas."""
     periods = plan.periods
-    ours, given = (
-        _amount(plan, [getattr(p, key) for p in periods]) for key in ("servers", "given_servers")
-    )
+    ours = _amount(plan, sum(p.servers for p in periods))
+    given = _amount(plan, sum(p.given_servers for p in periods))
     said = [f"Arrivals are {plan.volume:g} times the scenario's."] * (plan.volume != 1)
     with_ours = f"That is {ours}, with which" if plan.scenario.cycle else "With them,"
     said.append(f"{with_ours} {_outcome(plan.overall)}.")
@@ -47,19 +44,25 @@ def points(plan: StaffingPlan) -> list[str]:
         said.append(f"With the scenario's own {given}, the queue would grow without end.")
     else:
         said.append(f"With the scenario's own {given}, {_outcome(plan.given_overall)}.")
-    formulas = [f"Erlang A gives {_amount(plan, [p.erlang_a for p in periods])}"]
-    if periods[0].erlang_c is not None:
-        formulas.insert(0, f"Erlang C gives {_amount(plan, [p.erlang_c or 0 for p in periods])}")
+    # The formulas say nothing of a period without arrivals, so it counts as it does for us.
+    unasked = sum(p.servers for p in periods if not p.arrival_rate)
+    answers = {"C": [p.erlang_c for p in periods], "A": [p.erlang_a for p in periods]}
+    formulas = [
+        f"Erlang {name} gives {_amount(plan, sum(filter(None, own)) + unasked)}"
+        for name, own in answers.items()
+        if None not in own
+    ]
     return [*said, ", and ".join(formulas) + "."]
 
 
-def _amount(plan: StaffingPlan, servers: Sequence[int]) -> str:
+def _amount(plan: StaffingPlan, servers: int) -> str:
+    """`servers` is summed over the periods."""
     scenario = plan.scenario
     if not scenario.cycle:
-        return counted(servers[0], "server")
+        return counted(servers, "server")
     if not scenario.time_unit:
-        return f"{np.mean(servers):,.1f} servers on average"
-    hours = sum(servers) * seconds_in(scenario, scenario.period or 0) / _HOUR
+        return f"{servers / scenario.periods:,.1f} servers on average"
+    hours = servers * seconds_in(scenario, scenario.period or 0) / _HOUR
     cycle = seconds_in(scenario, scenario.cycle) / _HOUR
     is_day = cycle <= 24 and (scenario.closes is not False or math.isclose(cycle, 24))
     is_week = bool(scenario.starts_at) and 4 * 24 < cycle <= 7 * 24

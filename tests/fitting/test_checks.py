@@ -49,6 +49,15 @@ NO_WAIT = {
         "time,talk,wrap,total time",
         ([c.arrival, c.service, c.wait % 60, c.service + c.wait % 60] for c in SERVED),
     ),
+    "whole stays, with a few transfers": log(
+        "call id,start,end,duration",
+        (
+            [n, later(c.arrival, leg * stay), later(c.end, leg * stay + n % 2), stay]
+            for n, c in enumerate(SERVED)
+            for stay in [c.wait + c.service]
+            for leg in range(1 + (n % 9 == 0))
+        ),
+    ),
     "a running sum for each agent": log("time,talk,total time", sums_by_agent()),
 }
 

@@ -86,11 +86,11 @@ def test_the_page_is_in_the_logs_units_and_compares_with_first_come(tmp_path):
 
 def test_the_page_shows_the_day_the_log_and_the_rules_in_words(tmp_path):
     scenario = replace(DAY, description="Fitted to a log of 9 customers. The mean wait was 3 min.")
-    result = benchmark(scenario, [QUICK_FIRST, "gcmuh-queue", "fcfs"], runs=400, target_wait=2)
+    result = benchmark(scenario, [QUICK_FIRST, "longest-queue", "fcfs"], runs=400, target_wait=2)
     result.to_html(tmp_path / "page.html")
     source = (tmp_path / "page.html").read_text(encoding="utf-8").replace("<wbr>", "")
     assert "<li>The mean wait was 3 min.</li>" in source
-    assert "<td>greatest saving, by queue (gcmuh-queue)</td>" in source
+    assert "<td>longest queue first (longest-queue)</td>" in source
     rows = re.findall(r"<td>(\d\d:30)</td><td>(\d)</td><td>(.*?)%</td><td>(.*?)%</td>", source)
     assert [row[:2] for row in rows] == [("08:30", "3"), ("12:30", "4")]
     levels = np.average(np.array(rows)[:, 2:].astype(float), axis=0, weights=[1.1, 1.4]) / 100

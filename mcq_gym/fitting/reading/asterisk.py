@@ -51,7 +51,7 @@ def event_column(table: LogTable) -> Column | None:
     for column in table.columns.values():
         if column.cell_type is CellType.WORD and len(column.texts) < 100:
             said = {_event(text) for text in column.texts}
-            if {_ENTER, _CONNECT} <= said:
+            if {_ENTER, _CONNECT, _FINISH} <= said:
                 return column
     return None
 

@@ -22,7 +22,7 @@ from mcq_gym.fitting.reading.outcomes import Labels, Verdict, decide, read_label
 from mcq_gym.fitting.reading.proposal import missing_columns
 from mcq_gym.fitting.reading.roles import check_names, label_columns, read_timing, unmet_needs
 from mcq_gym.fitting.reading.table import LogTable
-from mcq_gym.fitting.reading.timing import Timing, Visits
+from mcq_gym.fitting.reading.timing import HARDLY_ANY, Timing, Visits
 from mcq_gym.fitting.reading.zones import local_times
 from mcq_gym.model.clock import SECONDS_IN
 from mcq_gym.model.pools import MAX_POOLS
@@ -134,7 +134,7 @@ def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None
     elif "id" not in choices.columns:
         check_rows_apart(unused, visits, timing.slack)
     needs = unmet_needs(timing)
-    if needs and not (legs and (visits.until_start > 0).any() and (visits.service > 0).any()):
+    if needs and not (legs and _legs_give_times(visits, timing.slack)):
         raise missing_columns(table, columns, needs, choices, timing.why_no_wait)
     check_all_queued(categories, visits.shows_service)
     if not (legs or events or "wrap-up" in columns or "wrap-up" in choices.columns):
@@ -200,6 +200,12 @@ def read_log(table: LogTable, choices: ReadOptions, zone: datetime.tzinfo | None
 
 def _names_in(column: Column | None, default: list[str], rows: int) -> tuple[list[str], Indices]:
     return read_names(column) if column else (default, np.full(rows, len(default) - 1))
+
+
+def _legs_give_times(visits: Visits, slack: float) -> bool:
+    """Whether joining legs gave services, and waits that are more than rounding."""
+    waits = visits.until_start[visits.service > 0]
+    return bool(waits.size and (waits > slack).mean() >= HARDLY_ANY)
 
 
 def _without_ringing(visits: Visits, labels: Labels | None, columns: dict[str, Column]) -> Visits:

@@ -18,7 +18,7 @@ from mcq_gym.model.clock import SECONDS_IN
 from mcq_gym.numeric import Flags, Floats
 
 _LONGEST_RINGING = 30  # seconds between leaving the queue and being answered
-_NEARLY_ALL, _HARDLY_ANY = 0.9, 0.01
+_NEARLY_ALL, HARDLY_ANY = 0.9, 0.01
 _SMALL_DIFFERENCE = 0.05  # of the mean, which is not worth stopping for
 # Rounding gives some leavers a service of one step. Then those of a step or less outnumber those
 # of exactly none by this much.
@@ -251,7 +251,7 @@ class Timing:
             return f"{stay} is a running sum of {columns['service']}, and not one customer's stay."
         rest = (first_known(r.to_end, r.total) - r.service)[r.service > 0]
         rest, slack = rest[np.isfinite(rest)], r.slack if "end" in columns else r.length_step
-        if rest.size and (np.abs(rest - np.median(rest)) > slack).mean() < _HARDLY_ANY:
+        if rest.size and (np.abs(rest - np.median(rest)) > slack).mean() < HARDLY_ANY:
             return (
                 f"{columns['service']} and {stay} both give the whole stay, so nothing shows how "
                 "much of it was waiting."
