@@ -150,6 +150,7 @@ def with_preemption(size: float) -> Sides:
 def forks(size: float) -> Sides:
     env, count = gymnasium.make(V1), max(int(1000 * size), 1)
     env.reset(seed=0)
+    env.unwrapped.fork(0)  # loads its compiled code
     steps = single_steps(V1, V1, size / 3).ours
 
     def microseconds(_: int) -> float:

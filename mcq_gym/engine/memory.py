@@ -104,9 +104,9 @@ def new_system(layout: Layout, copies: int, journal_length: int, *, counts_waits
     return _with_costs(Bundle(System, arrays), scenario, np.full(count, _FIRST_COSTS))
 
 
-def duplicates_of(system: Bundle, copy: int, count: int) -> Bundle:
+def duplicates_of(system: Bundle, count: int) -> Bundle:
     _check_size(count, system.bytes_each, "of this state", InputError)
-    return system.repeated(copy, count)
+    return system.repeated(count)
 
 
 def _setup(layout: Layout, room: int, *, takes_notes: bool) -> Stored:

@@ -118,18 +118,18 @@ class Simulation:
         self.__dict__.update(attributes)
         self._attach()
 
-    def duplicated(self, count: int = 1, copy: int = 0) -> "Simulation":
-        """So many exact duplicates of one copy. It is far quicker than making a simulation."""
+    def duplicated(self, count: int = 1) -> "Simulation":
+        """Exact duplicates of the first copy. It is far quicker than making a simulation."""
         other = Simulation.__new__(Simulation)
         other.__dict__ = self.__dict__ | {"copies": count, "_threads": 1}
-        other._journals = [list(pages) for pages in self._journals[copy : copy + 1] * count]
-        other._system = memory.duplicates_of(self._system, copy, count)
+        other._journals = [list(pages) for pages in self._journals[:1] * count]
+        other._system = memory.duplicates_of(self._system, count)
         other._attach()
         return other
 
-    def fork(self, seeds: Seeds, copy: int = 0) -> "Simulation":
-        """A copy for each seed, with the present of this one and a new future: see `futures`."""
-        other = self.duplicated(len(seeds), copy)
+    def fork(self, seeds: Seeds) -> "Simulation":
+        """A copy for each seed, with the present of the first and a new future: see `futures`."""
+        other = self.duplicated(len(seeds))
         futures.redraw(other._system, seeds)
         return other
 

@@ -5,9 +5,8 @@ So a `Bundle` lists its arrays once: a row of lengths, and a row of addresses fo
 kernel, a `state.System` or `state.Rule` only points to two rows, and reads its attributes there.
 """
 
-import ctypes
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, NamedTuple, cast, get_args, get_origin, get_type_hints
 
 import numba
@@ -94,13 +93,19 @@ class _Packing:
     def __init__(self, fields: dict[str, _Field], like: dict[str, Stored]) -> None:
         self.is_own, self.offsets = np.zeros((2, len(fields)), np.int64)
         self.forms = {name: (row.shape, row.dtype, row.strides) for name, row in like.items()}
-        self.starts, self.pieces, end = dict[str, int](), list[tuple[int, int, int]](), 0
+        self.starts, end = dict[str, int](), 0
         for name, row in like.items():
             place = fields[name].place
             self.is_own[place], self.offsets[place], self.starts[name] = 1, end, end
-            self.pieces += [(place, end, row.nbytes)] if row.size else []
             end += -(-row.nbytes // _LINE) * _LINE
         self.size = (end // _LINE | 1) * _LINE  # odd, as in `staggered`
+
+    def pieces(self, rows: Iterable[Stored]) -> list[Stored]:
+        """One copy's arrays as bytes, with the padding that makes them a block end to end."""
+        pieces, padding = [], np.zeros(2 * _LINE, np.uint8)
+        for row in filter(np.size, rows):
+            pieces += [row.reshape(-1).view(np.uint8), padding[: -row.nbytes % _LINE]]
+        return [*filter(np.size, pieces), padding[: self.size - sum(map(len, pieces))]]
 
     def view(self, name: str, blocks: Stored) -> Stored:
         shape, dtype, strides = self.forms[name]
@@ -147,13 +152,18 @@ class Bundle:
         fields = _FIELDS[self._declared.__name__]
         return _Packing(fields, {name: self[name][0, ...] for name in fields if fields[name].own})
 
+    @functools.cached_property
+    def _pieces(self) -> list[Stored]:
+        """Of the first copy."""
+        return self._packing.pieces(self[name][0, ...] for name in self._packing.forms)
+
     @property
     def bytes_each(self) -> int:
         """Of a copy, in `repeated`."""
         return self._packing.size
 
-    def repeated(self, copy: int, count: int) -> "Bundle":
-        """A bundle of `count` duplicates of one copy. It shares the arrays that are not `Own`.
+    def repeated(self, count: int) -> "Bundle":
+        """`count` duplicates of the first copy, which share the arrays that are not `Own`.
 
         A planner asks for thousands. So each copy is one block of memory, and NumPy's views of
         its arrays are made only when they are asked for.
@@ -163,13 +173,14 @@ class Bundle:
         address = memory.ctypes.data
         start, listed = -address % _LINE, self.addresses.reshape(-1, len(packing.offsets))
         blocks = memory[start : start + count * packing.size].reshape(count, -1)
-        sources = listed[1 + copy].tolist()
-        for place, offset, size in packing.pieces:
-            ctypes.memmove(address + start + offset, sources[place], size)
+        np.concatenate(self._pieces, out=blocks[0])
         blocks[1:] = blocks[0]
         own = address + start + packing.offsets + packing.size * np.arange(count)[:, None]
-        other.addresses = np.append(listed[0], np.where(packing.is_own, own, listed[1]))
+        other.addresses = np.concatenate(
+            [listed[0], np.where(packing.is_own, own, listed[1])], None
+        )
         other._declared, other._packing, other._blocks = self._declared, packing, blocks
+        other._pieces = [blocks[0]]
         other._arrays = {name: a for name, a in self._arrays.items() if name not in packing.forms}
         return other
 

@@ -1,6 +1,7 @@
 """The queue as a Gymnasium environment."""
 
 import copy
+import secrets
 from typing import Any, Self
 
 import gymnasium
@@ -135,6 +136,8 @@ class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
     @property
     def np_random(self) -> np.random.Generator:
         """Where each `reset` gets the seed of its episode's customers."""
+        if self._np_random is None and self._np_random_seed is not None:  # as in a new fork
+            self._np_random = seeding.np_random(self._np_random_seed)[0]
         return super().np_random
 
     @np_random.setter
@@ -192,13 +195,15 @@ class QueueEnv(EnvAttributes, gymnasium.Env[Observation, object]):
         """
         if not self._episodes.begun[0]:
             raise InputError("there is no present to fork. Call `reset` first.")
-        if seed is not None:
-            seed = whole_number("seed", seed, at_most=2**64 - 1)
-        other = copy.copy(self)
+        seed = whole_number(
+            "seed", secrets.randbits(64) if seed is None else seed, at_most=2**64 - 1
+        )
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
         for name in vars(self).keys() - _SHARED_WITH_FORKS:  # what a subclass or a user added
             setattr(other, name, copy.deepcopy(getattr(self, name), {id(self): other}))
-        other._np_random, other._np_random_seed = seeding.np_random(seed)
-        other._episodes = self._episodes.fork(customers_seed(None, other._np_random))
+        other._np_random, other._np_random_seed = None, seed  # a generator is slow to make
+        other._episodes = self._episodes.fork(seed)
         return other
 
     def render(self) -> str | Frame | None:

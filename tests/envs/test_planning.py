@@ -114,6 +114,7 @@ def test_an_interrupted_customers_work_is_drawn_given_what_was_done():
 @pytest.mark.parametrize("name", ["emergency-department", "cross-trained", "call-center"])
 def test_forks_with_one_seed_are_equal_and_the_original_goes_on_as_it_would(name):
     env = made(name)
+    env.fork(0)  # what this keeps for later forks must not go stale
     trace(env)
     untouched, forks = copy.deepcopy(env), [env.fork(seed) for seed in (1, 1, 2)]
     for fork in forks:
