@@ -257,7 +257,7 @@ class Episodes:
         if self.render_mode is None:
             return None
         totals = simulation.totals()
-        snapshot = FrameContents(
+        contents = FrameContents(
             time=float(simulation.reported_times()[row] - begin),
             horizon=horizon,
             servers=totals.pool_size[row],
@@ -267,7 +267,7 @@ class Episodes:
             fluid_cost=fluid_cost,
         )
         draw = render_text if self.render_mode == "ansi" else render_image
-        return draw(simulation.scenario, snapshot)
+        return draw(simulation.scenario, contents)
 
 
 def given_scenario(given: Scenario | PathLike) -> Scenario:

@@ -41,58 +41,59 @@ class FrameContents(NamedTuple):
     fluid_cost: float
 
 
-def render_text(scenario: Scenario, snapshot: FrameContents) -> str:
+def render_text(scenario: Scenario, contents: FrameContents) -> str:
     """A line for each class, with its busy servers and its queue, and one for each pool."""
     from rich.cells import cell_len, set_cell_size
 
     names = [printable(name) for name in scenario.class_names]
     width = min(max(5, *map(cell_len, names)), 24)
-    full = _full_queue(scenario, snapshot)
+    full = _full_queue(scenario, contents)
     lines = [
-        f"{printable(scenario.name)}, {_clock(snapshot)}",
+        f"{printable(scenario.name)}, {_clock(contents)}",
         f"{'class':<{width}} {'busy':>9} {'waiting':>9}",
     ]
-    serving = scenario.skills.by_class(snapshot.busy).astype(int)
-    for name, busy, queue in zip(names, serving, snapshot.queue, strict=True):
+    serving = scenario.skills.by_class(contents.busy).astype(int)
+    for name, busy, queue in zip(names, serving, contents.queue, strict=True):
         bar = "#" * math.ceil(32 * int(queue) / full)
         lines.append(f"{set_cell_size(name, width)} {busy:>9,} {queue:>9,} {bar}".rstrip())
-    if len(snapshot.servers) > 1:
-        lines += _pool_lines(scenario, snapshot)
-    return "\n".join([*lines, _occupancy(scenario, snapshot), _verdict(scenario, snapshot), ""])
+    if len(contents.servers) > 1:
+        lines += _pool_lines(scenario, contents)
+    return "\n".join([*lines, _occupancy(scenario, contents), _verdict(scenario, contents), ""])
 
 
-def _pool_lines(scenario: Scenario, snapshot: FrameContents) -> list[str]:
+def _pool_lines(scenario: Scenario, contents: FrameContents) -> list[str]:
     from rich.cells import cell_len, set_cell_size
 
     skills, names = scenario.skills, [printable(name) for name in scenario.pool_names]
     width = min(max(5, *map(cell_len, names)), 24)
     lines = [f"{'pool':<{width}} {'busy':>9} {'on shift':>9} serving"]
-    for pool, (name, servers) in enumerate(zip(names, snapshot.servers, strict=True)):
-        own = np.flatnonzero((skills.pool == pool) & (snapshot.busy > 0))
+    for pool, (name, servers) in enumerate(zip(names, contents.servers, strict=True)):
+        own = np.flatnonzero((skills.pool == pool) & (contents.busy > 0))
         serving = ", ".join(
-            f"{snapshot.busy[k]:,} {printable(scenario.class_names[skills.kind[k]])}" for k in own
+            f"{contents.busy[k]:,} {printable(scenario.class_names[skills.class_index[k]])}"
+            for k in own
         )
         line = (
-            f"{set_cell_size(name, width)} {snapshot.busy[own].sum():>9,} {servers:>9,} {serving}"
+            f"{set_cell_size(name, width)} {contents.busy[own].sum():>9,} {servers:>9,} {serving}"
         )
         lines.append(line.rstrip() if cell_len(line) <= 80 else set_cell_size(line, 79) + "…")
     return lines
 
 
-def render_image(scenario: Scenario, snapshot: FrameContents) -> NDArray[np.uint8]:
+def render_image(scenario: Scenario, contents: FrameContents) -> NDArray[np.uint8]:
     """An RGB frame of `HEIGHT` by `WIDTH`: the queues, the servers, and the cost against J*."""
     from PIL import Image, ImageDraw
 
     image = Image.new("RGB", (WIDTH, HEIGHT), "white")
     draw = ImageDraw.Draw(image)
     _write(draw, _MARGIN, 22, _shortened(scenario.name, 360, 16), size=16)
-    _write(draw, WIDTH - _MARGIN, 22, _clock(snapshot), anchor="rm", colour=_FAINT)
-    _write(draw, _MARGIN, _TOP - 14, f"{int(snapshot.queue.sum()):,} waiting", colour=_FAINT)
-    _write(draw, _POOL_LEFT, _TOP - 14, _occupancy(scenario, snapshot), colour=_FAINT)
-    _draw_queues(draw, scenario, snapshot)
-    _draw_pools(image, scenario, snapshot)
-    _write(draw, _MARGIN, 346, _verdict(scenario, snapshot))
-    _draw_cost(draw, snapshot)
+    _write(draw, WIDTH - _MARGIN, 22, _clock(contents), anchor="rm", colour=_FAINT)
+    _write(draw, _MARGIN, _TOP - 14, f"{int(contents.queue.sum()):,} waiting", colour=_FAINT)
+    _write(draw, _POOL_LEFT, _TOP - 14, _occupancy(scenario, contents), colour=_FAINT)
+    _draw_queues(draw, scenario, contents)
+    _draw_pools(image, scenario, contents)
+    _write(draw, _MARGIN, 346, _verdict(scenario, contents))
+    _draw_cost(draw, contents)
     return np.array(image)
 
 
@@ -100,34 +101,34 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= value < 1e12 else f"{value:.4g}"
 
 
-def _clock(snapshot: FrameContents) -> str:
-    return f"time {_figure(snapshot.time)} of {_figure(snapshot.horizon)}"
+def _clock(contents: FrameContents) -> str:
+    return f"time {_figure(contents.time)} of {_figure(contents.horizon)}"
 
 
-def _occupancy(scenario: Scenario, snapshot: FrameContents) -> str:
+def _occupancy(scenario: Scenario, contents: FrameContents) -> str:
     """After a drop in the schedule, those who are serving someone finish first."""
-    busy = scenario.skills.by_pool(snapshot.busy).astype(int)
-    late = np.maximum(busy - snapshot.servers, 0).sum()
-    text = f"{busy.sum() - late:,} of {snapshot.servers.sum():,} servers busy"
+    busy = scenario.skills.by_pool(contents.busy).astype(int)
+    late = np.maximum(busy - contents.servers, 0).sum()
+    text = f"{busy.sum() - late:,} of {contents.servers.sum():,} servers busy"
     return f"{text}, {late:,} overtime" if late else text
 
 
-def _cost_rate(snapshot: FrameContents) -> float:
-    return snapshot.cost / snapshot.time if snapshot.time > 0 else 0.0
+def _cost_rate(contents: FrameContents) -> float:
+    return contents.cost / contents.time if contents.time > 0 else 0.0
 
 
-def _verdict(scenario: Scenario, snapshot: FrameContents) -> str:
-    rate, fluid = _cost_rate(snapshot), snapshot.fluid_cost
-    comparable = snapshot.time > 0 and 0 < fluid < math.inf
+def _verdict(scenario: Scenario, contents: FrameContents) -> str:
+    rate, fluid = _cost_rate(contents), contents.fluid_cost
+    comparable = contents.time > 0 and 0 < fluid < math.inf
     gap = f" ({rate / fluid - 1:+,.1%})" if comparable else ""
     gap = " (a guide)" if scenario.cycle else gap
     return f"cost per unit time {_figure(rate)} against J* {_figure(fluid)}{gap}"
 
 
-def _full_queue(scenario: Scenario, snapshot: FrameContents) -> float:
+def _full_queue(scenario: Scenario, contents: FrameContents) -> float:
     """The queue that fills a bar. It holds still from frame to frame, and doubles if outgrown."""
     usual = max(float((scenario.arrival_rates * scenario.typical_waits).max()), 8.0)
-    return usual * 2 ** math.ceil(math.log2(max(int(snapshot.queue.max()) / usual, 1)))
+    return usual * 2 ** math.ceil(math.log2(max(int(contents.queue.max()) / usual, 1)))
 
 
 def _shortened(text: str, pixels: int, size: int, place: int | None = None) -> str:
@@ -160,15 +161,15 @@ def _write(
     draw.text((x, y), text, fill=colour, font=font_for(text, size), anchor=anchor)
 
 
-def _draw_queues(draw: "ImageDraw.ImageDraw", scenario: Scenario, snapshot: FrameContents) -> None:
+def _draw_queues(draw: "ImageDraw.ImageDraw", scenario: Scenario, contents: FrameContents) -> None:
     """A bar for each class, with its head next to the servers."""
     count = len(scenario.classes)
     row = min(_BODY // count, 52)
     thickness = min(max(row * 2 // 3, 1), 22)
     labelled, size = count <= _LABELLED_CLASSES, min(row - 2, 12)
     left = _QUEUES_LEFT + 24 if labelled else _MARGIN
-    pixels_each = (_QUEUES_RIGHT - 6 - left) / _full_queue(scenario, snapshot)
-    for i, (name, queue) in enumerate(zip(scenario.class_names, snapshot.queue, strict=True)):
+    pixels_each = (_QUEUES_RIGHT - 6 - left) / _full_queue(scenario, contents)
+    for i, (name, queue) in enumerate(zip(scenario.class_names, contents.queue, strict=True)):
         top = _TOP + (_BODY - row * count + row - thickness) // 2 + i * row
         bottom, colour = top + thickness - 1, COLOURS[i % len(COLOURS)]
         tail = _QUEUES_RIGHT - 6 - math.ceil(int(queue) * pixels_each)
@@ -181,11 +182,11 @@ def _draw_queues(draw: "ImageDraw.ImageDraw", scenario: Scenario, snapshot: Fram
             _write(draw, tail - 4, middle, f"{queue:,}", size=size, anchor="rm", colour=_FAINT)
 
 
-def _draw_pools(image: "Image.Image", scenario: Scenario, snapshot: FrameContents) -> None:
+def _draw_pools(image: "Image.Image", scenario: Scenario, contents: FrameContents) -> None:
     """A tile for each pool. Its squares hold their size through the schedule."""
     from PIL import Image, ImageDraw
 
-    count, skills, draw = len(snapshot.servers), scenario.skills, ImageDraw.Draw(image)
+    count, skills, draw = len(contents.servers), scenario.skills, ImageDraw.Draw(image)
     across = math.ceil(count / 8 if count <= _LABELLED_POOLS else math.sqrt(count))
     width, height = _BODY // across, _BODY // math.ceil(count / across)
     heading = 16 if 1 < count <= _LABELLED_POOLS else 0
@@ -194,24 +195,24 @@ def _draw_pools(image: "Image.Image", scenario: Scenario, snapshot: FrameContent
     fitting = (side for side in range(room.min(), 0, -1) if np.prod(room // side) >= most)
     side = max(next(fitting, 0), _SMALLEST_SQUARE)
     across_tile, down_tile = room // side
-    for pool, (name, servers) in enumerate(zip(scenario.pool_names, snapshot.servers, strict=True)):
+    for pool, (name, servers) in enumerate(zip(scenario.pool_names, contents.servers, strict=True)):
         left, top = _POOL_LEFT + pool % across * width, _TOP + pool // across * height
-        busy, kinds = snapshot.busy[skills.pool == pool], skills.kind[skills.pool == pool]
-        tile = _squares(busy, kinds, servers, across_tile, down_tile, side)
+        busy, classes = contents.busy[skills.pool == pool], skills.class_index[skills.pool == pool]
+        tile = _squares(busy, classes, servers, across_tile, down_tile, side)
         image.paste(Image.fromarray(tile), (left, top + heading))
         if heading:
             _write(draw, left, top + 7, _shortened(name, width - 8, 11, pool), size=11)
 
 
 def _squares(
-    busy: Indices, kinds: Indices, servers: int, across: int, down: int, side: int
+    busy: Indices, classes: Indices, servers: int, across: int, down: int, side: int
 ) -> Frame:
     """A square for each server in the colour of its customer, or for each few in a large pool."""
     busy_up_to = np.cumsum(busy)
     servers = max(servers, busy_up_to[-1])
     cells = min(servers, across * down)
     skill = np.searchsorted(busy_up_to, (np.arange(cells) + 0.5) * servers / max(cells, 1))
-    colours = [*(COLOURS[kind % len(COLOURS)] for kind in kinds), _IDLE]
+    colours = [*(COLOURS[number % len(COLOURS)] for number in classes), _IDLE]
     palette = np.array([list(bytes.fromhex(colour[1:])) for colour in colours], np.uint8)
     grid = np.full((across * down, 3), 255, np.uint8)
     grid[:cells] = palette[skill]
@@ -221,8 +222,8 @@ def _squares(
     return tile
 
 
-def _draw_cost(draw: "ImageDraw.ImageDraw", snapshot: FrameContents) -> None:
-    rate, fluid = _cost_rate(snapshot), snapshot.fluid_cost
+def _draw_cost(draw: "ImageDraw.ImageDraw", contents: FrameContents) -> None:
+    rate, fluid = _cost_rate(contents), contents.fluid_cost
     draw.rectangle((_MARGIN, 360, WIDTH - _MARGIN, 372), fill=_IDLE)
     full = max(2 * fluid, rate)
     if not 0 < full < math.inf:

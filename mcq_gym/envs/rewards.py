@@ -105,7 +105,7 @@ def _work(scenario: Scenario) -> tuple[Floats, Floats]:
     """In a customer, by class, and in a server's unit of time, by skill."""
     times, skills = scenario.service_times, scenario.skills
     rates = np.array([c.service.rate for c in scenario.classes])
-    return times, (times * rates)[skills.kind] * skills.speed
+    return times, (times * rates)[skills.class_index] * skills.speed
 
 
 @partial(cached_by_scenario, reads_whole_queues=True)
