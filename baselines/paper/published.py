@@ -3,7 +3,7 @@
     python baselines/paper/published.py [--quick] [--models FOLDER]
 
 Each system is run without preemption and with it. PPO learns from scratch by the recipe of
-training/stock.py --control priority, which takes about ten minutes of one core for the six.
+training/stock.py --control priority, and the whole takes about six minutes of one core.
 The papers' own learned policies are not among those compared.
 """
 
@@ -26,6 +26,7 @@ SYSTEMS = [
 ]
 RULES = ("fastest", "cmu", "cmu-theta", "tuned")
 SEED = 1  # seed 0 chose the recipe's settings
+FEW_SKILLS_STEPS = 50_000  # a fifth of the default, for the systems with two classes
 
 
 def learner(scenario: mcq_gym.Scenario, steps: int | None, models: Path | None) -> Agent:
@@ -49,8 +50,9 @@ def optimum(scenario: mcq_gym.Scenario) -> str:
 
 def row(name: str, models: Path | None, *, quick: bool) -> list[str]:
     scenario = mcq_gym.load_scenario(name)
-    policies = [*RULES, learner(scenario, 1 if quick else None, models)]
-    lengths = {"runs": 4, "warmup": 1, "horizon": 3} if quick else {"runs": 40}
+    steps = FEW_SKILLS_STEPS if len(scenario.classes) == 2 else None
+    policies = [*RULES, learner(scenario, 1 if quick else steps, models)]
+    lengths = {"runs": 4, "warmup": 1, "horizon": 3} if quick else {}
     result = mcq_gym.benchmark(scenario, policies, progress=False, **lengths)
     costs = [f"{policy.cost:.1f} ± {policy.cost_ci:.1f}" for policy in result]
     difference = np.divide(result.difference("PPO", "tuned"), result["tuned"].cost)
