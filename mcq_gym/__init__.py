@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from mcq_gym.comparison.benchmark import benchmark as benchmark
     from mcq_gym.comparison.records import records as records
     from mcq_gym.comparison.results import Benchmark as Benchmark
+    from mcq_gym.comparison.suite.entries import SuiteEntry as SuiteEntry
     from mcq_gym.comparison.suite.results import SuiteScores as SuiteScores
     from mcq_gym.comparison.suite.scoring import score_suite as score_suite
     from mcq_gym.comparison.suite.tasks import SUITE as SUITE
+    from mcq_gym.comparison.suite.tracks import TRACKS as TRACKS
     from mcq_gym.envs.factory import make_sb3_vec_env as make_sb3_vec_env
     from mcq_gym.errors import InputError as InputError
     from mcq_gym.fitting.fit import fit as fit
@@ -78,6 +80,8 @@ _PUBLIC = {
     "errors": "InputError",
     "comparison.benchmark": "benchmark",
     "comparison.records": "records",
+    "comparison.suite.entries": "SuiteEntry",
+    "comparison.suite.tracks": "TRACKS",
     "comparison.suite.scoring": "score_suite",
     "comparison.suite.tasks": "SUITE",
     "fitting.fit": "fit",

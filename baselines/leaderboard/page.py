@@ -1,13 +1,15 @@
 """docs/leaderboard.md, from the stored costs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+import track_tables
 from standings import Results, learners, scores
+from tables import table
 
 from mcq_gym import SUITE
-from mcq_gym.comparison.suite.scoring import PLAIN_RULES
+from mcq_gym.comparison.suite.scoring import CLASSIC_RULES
 from mcq_gym.comparison.suite.tasks import VERSION, references
 from mcq_gym.files import write_text
 from mcq_gym.measurement.scores import interquartile_mean, stratified_interval
@@ -17,27 +19,54 @@ from mcq_gym.reporting.text import figure
 PAGE = """# Leaderboard
 
 Scores on version {version} of [the suite](suite.md). A task's score is the best known cost over the
-policy's, so 1 is the state of the art. `python baselines/leaderboard/run.py` writes this page, and
-[results.json](../baselines/leaderboard/results.json) has every rule's cost on every scenario.
+policy's, so 1 is the state of the art. The scripts in
+[`baselines/leaderboard`](../baselines/leaderboard) measure every figure and write this page.
+No policy was trained, tuned or picked as a reference on the customers that it is scored on.
+
+## The track `large`
+
+The score is the geometric mean over ten tasks with hundreds of servers.
+
+{large_rules}
+
+{large_learners}
+
+![The scores on each task of the track large](images/large.png)
+
+{large_by_task}
+
+## The track `unseen`
+
+The score is the geometric mean over 24 random systems. An entry is one policy that never saw them.
+`tuned` is searched for on each system, so here it is a yardstick and not an entry.
+{short_searches}
+
+{unseen_rules}
+
+{unseen_by_task}
+
+## The track `classic`
 
 {overall}
 
 {plain}
 
-- The score is the interquartile mean over tasks and training seeds.
+- The score is the interquartile mean over tasks and training seeds. With three seeds, its
+  interval covers about 88%. [results.json](../baselines/leaderboard/results.json) has every cost.
 - `learned` is the shipped policy, from [`mcq-gym train`](training.md). Where no network beat
   [`tuned`](tuning.md), it is that rule. Where it is the reference, it scores 1 by definition.
 - A plain rule has no option set. The best is picked on the customers that it is scored on, which
   favours it. The paper's best rule may also have its order or its leading classes tuned.
 - A stock learner starts from nothing, with [one recipe](../training/stock.py) for all tasks.
-
-## By task
+- On `contact-center` a day is about 93,000 choices. So within these steps no copy of MaskablePPO,
+  PPO or DQN gets past the morning, or sees the closing penalty.
+  [Control by priorities](environment.md#control-by-priorities) is the way to learn there.
 
 {tasks}
 
 ![Each stock learner's score against its training steps](images/curves.png)
 
-## The cost of `learned`
+### The cost of `learned`
 
 Every policy meets the same customers, whom no training or tuning has seen, and ± is a paired 95%
 interval. **Bold** marks a difference of at least {notable:.0%} whose interval is clear of zero.
@@ -53,11 +82,6 @@ NOTABLE = 0.03
 COLUMNS = {"plain": "Best plain rule", "paper": "Paper's best rule", "tuned": "`tuned`"}
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], names: int = 1) -> str:
-    rule = ["---"] * names + ["---:"] * (len(header) - names)
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
-
-
 def overall(results: Results) -> str:
     entries = {
         "`learned`": scores(results, "learned")[None],
@@ -70,14 +94,16 @@ def overall(results: Results) -> str:
 
     def row(name: str, own: Floats) -> list[str]:
         interval = "{:.3f} to {:.3f}".format(*stratified_interval(own)) if len(own) > 1 else ""
-        return [name, f"{interquartile_mean(own):.3f}", interval, f"{own.min():.3f}", str(len(own))]
+        score, mean, worst = (f"{of(own):.3f}" for of in (interquartile_mean, np.mean, np.min))
+        return [name, score, interval, mean, worst, str(len(own))]
 
     ranked = sorted(entries.items(), key=lambda entry: -interquartile_mean(entry[1]))
-    return table(["Policy", "Score", "95% interval", "Worst", "Seeds"], (row(*e) for e in ranked))
+    header = ["Policy", "Score", "Interval", "Mean", "Worst", "Seeds"]
+    return table(header, (row(*entry) for entry in ranked))
 
 
 def plain_rules(results: Results) -> str:
-    means = {rule: interquartile_mean(scores(results, rule)) for rule in PLAIN_RULES}
+    means = {rule: interquartile_mean(scores(results, rule)) for rule in CLASSIC_RULES}
     ranked = sorted(means, key=means.__getitem__, reverse=True)
     listed = ", ".join(f"`{rule}` {means[rule]:.3f}" for rule in ranked)
     return f"One plain rule on all tasks: {listed}."
@@ -115,6 +141,12 @@ def against(results: Results, names: Iterable[str]) -> str:
 def write_page(results: Results, path: Path) -> None:
     page = PAGE.format(
         version=VERSION,
+        large_rules=track_tables.rules("large"),
+        large_learners=track_tables.learners("large"),
+        large_by_task=track_tables.by_task("large"),
+        short_searches=track_tables.short_searches(),
+        unseen_rules=track_tables.rules("unseen"),
+        unseen_by_task=track_tables.by_task("unseen"),
         overall=overall(results),
         plain=plain_rules(results),
         tasks=by_task(results),

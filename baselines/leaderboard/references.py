@@ -1,55 +1,123 @@
-"""Measure the suite's references, and write them into the package.
+"""Measure the references of the tracks `large` and `unseen`, and write them into the package.
 
-    python baselines/leaderboard/references.py
+    python baselines/leaderboard/references.py [--stage tune|measure] [--events N] [TASK ...]
 
-A reference is the exact optimal policy where there is one. Otherwise it is the cheapest of the
-plain rules, `tuned` and `learned`, which are compared on customers of their own. It takes about a
-minute of one core. If a reference changes, raise the suite's version.
+`tune` searches for `tuned` on each random system that has no rule from so large a budget. It saves
+after each, so it can be stopped and started again. `measure` then picks each reference and freezes
+its costs. That is the exact optimum where the solver reaches it. Otherwise it is the cheapest
+policy that ships, picked on customers of its own. Once a reference has been released, a change
+needs a new version of the suite.
 """
 
+import argparse
 import hashlib
 import json
+import time
 from contextlib import suppress
 
-from mcq_gym import Agent, InputError, load_scenario, make_agent
-from mcq_gym.comparison.suite.scoring import measure_task, run_costs
-from mcq_gym.comparison.suite.tasks import REFERENCES, TASKS, VERSION
+from mcq_gym import TRACKS, Agent, InputError, exact_cost, list_scenarios, load_scenario, make_agent
+from mcq_gym.comparison.suite.costs import measure_task, run_costs
+from mcq_gym.comparison.suite.tasks import VERSION
+from mcq_gym.comparison.suite.tracks import FROZEN, TaskPlan, customers, lengths_for
 from mcq_gym.files import write_text
-from mcq_gym.measurement.harness import paired_costs
 from mcq_gym.measurement.seeds import run_seeds
+from mcq_gym.measurement.windows import Window
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import bare_system
 from mcq_gym.model.scenario_file import to_toml
-from mcq_gym.numeric import rounded
+from mcq_gym.numeric import Floats, rounded
+from mcq_gym.policies.tuning.budget import EVENTS
+from mcq_gym.theory.exact.optimum import exact_is_cheap, solve_exact
 
-WORKERS = Workers(progress=True)
+NAMES = (*TRACKS["large"], *TRACKS["unseen"])
+NETWORKS = ("learned", "generalist")  # `tuned` has already raced every plain rule
 
 
-def best_known(task: str) -> Agent:
+def stored() -> dict[str, dict]:
+    return json.loads(FROZEN.read_bytes())["tasks"] if FROZEN.is_file() else {}
+
+
+def save(name: str, **changes: object) -> None:
+    """A line for each task, so that a change is easy to read."""
+    tasks = stored()
+    tasks[name] = tasks.get(name, {}) | changes
+    lines = [f'"{task}": {json.dumps(tasks[task])}' for task in NAMES if task in tasks]
+    text = f'{{"version": {VERSION}, "tasks": {{\n' + ",\n".join(lines) + "\n}}\n"
+    write_text(FROZEN, text, overwrite=True)
+
+
+def enter(name: str) -> None:
+    """Fix a task's lengths, before any policy has run on it."""
+    scenario = load_scenario(name)
+    runs, window = lengths_for(scenario)
+    digest = hashlib.sha256(to_toml(bare_system(scenario)).encode()).hexdigest()
+    lengths = {"runs": runs, "warmup": window.warmup, "horizon": window.horizon}
+    save(name, scenario_sha256=digest, **lengths, tuned=None)
+
+
+def plan_of(name: str) -> TaskPlan:
+    """Enough to measure a cost, even before the task has a reference."""
+    own = stored()[name]
+    window, seeds = Window(own["warmup"], own["horizon"]), customers(name, own["runs"])
+    return TaskPlan(load_scenario(name), window, seeds, "", "", tuned=own["tuned"])
+
+
+def costs(plan: TaskPlan, agents: list[Agent]) -> list[Floats]:
+    return [run_costs(plan, m, with_backlog=True) for m in measure_task(plan, agents, Workers())]
+
+
+def best_known(plan: TaskPlan) -> tuple[str, str, float]:
+    """The reference's name, the policy that is played for it, and the factor on its costs."""
+    scenario = plan.scenario
+    rivals = {"tuned": make_agent(plan.tuned or "tuned", scenario)}
+    if exact_is_cheap(scenario):
+        return "optimal", "optimal", 1.0
     with suppress(InputError):
-        return make_agent("optimal", task)
-    # `tuned` has already raced every plain rule.
-    rivals = [make_agent("tuned", task)]
-    with suppress(InputError):
-        rivals.append(make_agent("learned", task))
-    runs, window = TASKS[task]
-    costs = paired_costs(rivals, run_seeds(VERSION, 2 * runs, "references"), window, WORKERS)
-    return rivals[costs.mean(axis=1).argmin()]
+        optimum = solve_exact(scenario).cost
+        # The engine cannot play it, or it is slow to solve again for fresh customers. So a rule of
+        # known cost stands in, to show the customers' luck.
+        for rule in (str(rivals["tuned"].spec), "cmu", "gcmu"):
+            with suppress(InputError):
+                return "optimal", rule, rounded(optimum / exact_cost(scenario, rule), digits=7)
+    for name in NETWORKS:
+        with suppress(InputError):
+            rivals[name] = make_agent(name, scenario)
+    others = plan._replace(seeds=run_seeds(VERSION, len(plan.seeds) // 2, "references"))
+    means = dict(zip(rivals, map(sum, costs(others, list(rivals.values()))), strict=True))
+    best = min(means, key=means.__getitem__)
+    return best, str(rivals[best].spec) if best == "tuned" else best, 1.0
 
 
-def reference(task: str) -> dict[str, object]:
-    agent = best_known(task)
-    costs = run_costs(task, *measure_task(task, [agent], WORKERS))
-    print(f"{task}: {agent.name}, {costs.mean():.6g}", flush=True)
-    system = to_toml(bare_system(load_scenario(task)))
-    return {
-        "policy": agent.name,
-        "scenario_sha256": hashlib.sha256(system.encode()).hexdigest(),
-        "costs": [rounded(cost, digits=12) for cost in costs.tolist()],
-    }
+def measure(name: str) -> None:
+    plan = plan_of(name)
+    reference, played, factor = best_known(plan)
+    (own,) = costs(plan, [make_agent(played, plan.scenario)])
+    frozen = [rounded(factor * cost, digits=12) for cost in own.tolist()]
+    save(name, reference=reference, played=played, factor=factor, costs=frozen)
+
+
+def tune(name: str, events: float) -> None:
+    if name not in list_scenarios() and stored()[name].get("tuned_events", 0) < events:
+        save(name, tuned=make_agent("tuned", name, events=events).spec, tuned_events=events)
+
+
+def main() -> None:
+    stages = {"tune": lambda name: tune(name, args.events), "measure": measure}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--stage", action="append", choices=stages, help="by default, both")
+    parser.add_argument("--events", type=float, default=EVENTS, help="the budget of each search")
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help="by default, all")
+    args = parser.parse_args()
+    if unknown := set(args.tasks) - set(NAMES):
+        parser.error(f"unknown: {', '.join(sorted(unknown))}. Choose from {', '.join(NAMES)}.")
+    for name in set(NAMES) - set(stored()):
+        enter(name)
+    for stage in args.stage or stages:
+        for name in args.tasks or NAMES:
+            started = time.process_time()
+            stages[stage](name)
+            print(f"{stage} {name}: {time.process_time() - started:.0f} CPU seconds", flush=True)
 
 
 if __name__ == "__main__":
-    lines = [f"{json.dumps(task)}: {json.dumps(reference(task))}" for task in TASKS]
-    text = f'{{"version": {VERSION}, "tasks": {{\n' + ",\n".join(lines) + "\n}}\n"
-    write_text(REFERENCES, text, overwrite=True)
+    main()

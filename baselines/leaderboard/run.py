@@ -4,7 +4,8 @@
 
 The stages run in that order, and each reads what the one before it stored. `rules` tunes and
 measures the rules. `learned` compares the networks with them, and first trains those that are not
-shipped, under runs/. stock.py measures the stock learners.
+shipped, under runs/. stock.py measures the stock learners on `classic`, and run_tracks.py
+measures the other tracks.
 """
 
 import argparse
@@ -13,7 +14,7 @@ import runpy
 from pathlib import Path
 
 from page import write_page
-from pictures import draw_curves, draw_suite
+from pictures import draw_classic, draw_curves, draw_large
 from standings import Results
 
 from mcq_gym import Scenario, list_scenarios, load_scenario, make_agent, solve_exact
@@ -27,6 +28,7 @@ from mcq_gym.measurement.windows import Window
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.numeric import Floats, rounded
 from mcq_gym.policies.factory import applicable_rules
+from mcq_gym.policies.policy_file import SHIPPED
 from mcq_gym.policies.tuning.search import EVENTS, tune
 from mcq_gym.policies.tuning.spec import spec_of
 from mcq_gym.theory.exact.optimum import exact_is_cheap
@@ -34,7 +36,8 @@ from mcq_gym.theory.exact.optimum import exact_is_cheap
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 RESULTS = HERE / "results.json"
-SOURCES = {name: name for name in (*TASKS, *list_scenarios())} | {
+WITH_NETWORKS = [name for name in list_scenarios() if (SHIPPED / f"{name}.npz").is_file()]
+SOURCES = {name: name for name in (*TASKS, *WITH_NETWORKS)} | {
     path.stem: path for path in sorted(HERE.glob("scenarios/*.toml"))
 }
 STAGES = ("rules", "learned", "page")
@@ -124,7 +127,8 @@ def main() -> None:
         save(results)
     if "page" in stages:
         write_page(results, ROOT / "docs" / "leaderboard.md")
-        draw_suite(results, ROOT / "docs" / "images" / "suite.png")
+        draw_large(ROOT / "docs" / "images" / "large.png")
+        draw_classic(results, ROOT / "docs" / "images" / "suite.png")
         draw_curves(results, ROOT / "docs" / "images" / "curves.png")
 
 

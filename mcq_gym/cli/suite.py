@@ -19,12 +19,31 @@ def suite_command(
         Option(
             metavar="NAME_OR_PATH",
             help="A policy from `mcq-gym list`, or a path such as 'runs/{task}/seed-{seed}'. "
-            "Repeat it for more. Default: the plain rules, tuned and learned.",
+            "Repeat it for more. Default: the plain rules and the shipped policies.",
         ),
+    ] = None,
+    track: Annotated[
+        str | None, Option(metavar="NAME", help="classic, large or unseen. Default: classic.")
     ] = None,
     task: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="Score only this task. Repeat it for more. Default: all."),
+    ] = None,
+    scenario: Annotated[
+        list[str] | None,
+        Option(metavar="FILE", help="Score on your own, against tuned. Repeat it for more."),
+    ] = None,
+    seed: Annotated[
+        int | None,
+        Option(metavar="S", help="Score on fresh customers, and run the references on them too."),
+    ] = None,
+    training_events: Annotated[
+        float | None,
+        Option(metavar="N", help="State the simulated events that the first policy trained on."),
+    ] = None,
+    started_from: Annotated[
+        str | None,
+        Option(metavar="NAME", help="State what its training began from: scratch, or a policy."),
     ] = None,
     jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all.")] = None,
     plot: Annotated[
@@ -35,22 +54,36 @@ def suite_command(
 ) -> None:
     """Score policies on the benchmark suite.
 
-    A task's score is the best known cost over the policy's, on the suite's own customers. The
-    suite's score is the interquartile mean over tasks and training seeds.
+    A task's score is the best known cost over the policy's, on the suite's own customers. A
+    track's score is their geometric mean, or on classic their interquartile mean.
     """
+    if not policy and (training_events is not None or started_from is not None):
+        raise InputError("--training-events and --started-from describe a --policy. Give one.")
     if plot:
         if plot.suffix.lower() not in _PICTURES:
             raise InputError(f"{printable(plot)}: --plot takes a .png, .svg or .pdf file.")
         check_writable(plot, overwrite=force)
 
     from mcq_gym.cli.output import print_json
+    from mcq_gym.comparison.suite.entries import SuiteEntry
     from mcq_gym.comparison.suite.scoring import score_suite
     from mcq_gym.measurement.cautions import ScoreWarning
 
+    entries = None
+    if policy:
+        first = SuiteEntry(policy[0], training_events=training_events, started_from=started_from)
+        entries = [first, *policy[1:]]
     with warnings.catch_warnings():
         if not as_json:  # the table ends with them
             warnings.simplefilter("ignore", ScoreWarning)
-        result = score_suite(policy or None, tasks=task or None, jobs=jobs)
+        result = score_suite(
+            entries,
+            track=track,
+            tasks=task or None,
+            scenarios=scenario or None,
+            seed=seed,
+            jobs=jobs,
+        )
     if as_json:
         print_json(result.to_dict())
     else:

@@ -20,11 +20,13 @@ from mcq_gym.model.costs import HoldingCost, PiecewiseLinearCost, PowerCost
 from mcq_gym.model.distributions import FAMILIES, Distribution, reciprocal
 from mcq_gym.model.fields import checked_rates
 from mcq_gym.model.pools import MAX_POOLS, Pool
+from mcq_gym.model.random_family import random_scenario
 from mcq_gym.model.scenario import MAX_CLASSES, CustomerClass, Scenario, bare_system
 
 FORMAT = 3
 MAX_FILE_BYTES = 16 * 2**20  # room for samples of a million values
 
+_RANDOM_NAME = re.compile(r"random-(?P<size>small|large)-(?P<seed>[0-9]{1,18})")
 _SETTINGS = (
     *("name", "description", "time_unit", "starts_at", "placeholder_penalty"),
     *("idling", "preemption", "period", "closes", "servers"),
@@ -70,6 +72,8 @@ def list_scenarios() -> list[str]:
 def load_scenario(source: Scenario | PathLike) -> Scenario:
     """The scenario with this built-in name, or in this TOML file. A `Scenario` passes through.
 
+    A name such as "random-large-3" gives that system of `random_scenario`.
+
     Example:
         >>> import mcq_gym
         >>> mcq_gym.load_scenario("mixed").class_names
@@ -84,6 +88,8 @@ def load_scenario(source: Scenario | PathLike) -> Scenario:
     if source in BUILT_IN:
         return _built_in(str(source))
     path = Path(source)
+    if not os.path.isfile(path) and (drawn := _RANDOM_NAME.fullmatch(str(source))):
+        return random_scenario(int(drawn["seed"]), drawn["size"])
     if not os.path.exists(path) and not path.suffix and len(path.parts) <= 1:
         raise unknown("scenario", str(source), list_scenarios())
     with located(f"{printable(source)}: "):

@@ -164,7 +164,7 @@ def difference_figure(result: Findings, baseline: PolicyResult, called: str) -> 
 
 
 def score_figure(
-    title: str, rows: Sequence[tuple[str, float, tuple[float, float], Floats]]
+    title: str, rows: Sequence[tuple[str, float, tuple[float, float], Floats]], average: str
 ) -> Figure:
     """For each name, its score on the suite, the interval, and the scores that went into it."""
     figure, axes = _rows([name for name, *_ in rows], 1.6)
@@ -176,7 +176,7 @@ def score_figure(
     axes.set_xlim(left=0)
     axes.set_xlabel("best known cost ÷ own cost")
     figure.suptitle(title, fontsize=9)
-    _legend(figure, [(mean, "interquartile mean"), (dots, "task and seed"), (best, "best known")])
+    _legend(figure, [(mean, average), (dots, "task and seed"), (best, "best known")])
     return figure
 
 

@@ -104,7 +104,7 @@ def test_a_path_takes_the_task_and_every_numbered_seed(tmp_path):
     folder = tmp_path / "my [runs]"
     for name in ("10", "2", "old"):
         (folder / f"reserve-{name}").mkdir(parents=True)
-    found = entries._policies(f"{folder}/{{task}}-{{seed}}:deterministic=false", "reserve")
+    found = entries._policies(f"{folder}/{{task}}-{{seed}}:deterministic=false", "reserve", m.SUITE)
     assert found == [f"{folder}/reserve-{seed}:deterministic=false" for seed in (2, 10)]
 
 
@@ -163,7 +163,11 @@ def test_the_command_prints_the_stored_example_and_draws(tmp_path):
     def read(text):
         return json.loads(text, parse_float=lambda figure: float(f"{float(figure):.4g}"))
 
-    assert read(done.stdout) == read(STORED.read_text(encoding="utf-8"))
+    # Format 2 only adds keys to format 1.
+    printed, stored = read(done.stdout), read(STORED.read_text(encoding="utf-8"))
+    (entry,), (stored_entry,) = printed.pop("policies"), stored.pop("policies")
+    assert entry.items() >= stored_entry.items()
+    assert printed.items() >= (stored | {"format": 2}).items()
     assert (tmp_path / "scores.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -3,59 +3,101 @@
 import glob
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from mcq_gym.agents.base import Agent, NotApplicable
-from mcq_gym.comparison.suite.tasks import SUITE
-from mcq_gym.errors import InputError, located, one_of, shown
-from mcq_gym.policies.factory import make_agent
+from mcq_gym.comparison.suite.tracks import TaskPlan, unused_name
+from mcq_gym.errors import InputError, located, number, one_of, shown
+from mcq_gym.ids import VERSIONS
+from mcq_gym.model.fields import check_text
+from mcq_gym.policies.factory import AnyPolicy, make_agent
 
 MAX_SEEDS = 100
 
 _SOME_TASKS = "To score only some tasks, name them with --task (tasks= in Python)."
 
-Agents = dict[str, list[Agent]]
-"""By task, an agent for each training seed."""
+Seeded = AnyPolicy | Sequence[AnyPolicy]
+"""A policy, or one for each training seed."""
 
 
-def chosen_tasks(tasks: Iterable[str] | None) -> list[str]:
-    """In the suite's order."""
-    if tasks is None:
-        return list(SUITE)
-    listed = tasks if isinstance(tasks, Iterable) and not isinstance(tasks, str) else [tasks]
-    asked = {one_of("task", task, SUITE) for task in listed}
-    if not asked:
-        raise InputError("tasks is empty. Name at least one, or leave it out for the whole suite.")
-    return [task for task in SUITE if task in asked]
+@dataclass(frozen=True)
+class SuiteEntry:
+    """An entry in the suite, with its options and a statement of how it was trained.
+
+    Args:
+        policy: A policy, a list with one for each training seed, or a dict of tasks to either.
+        options: For `make_agent`, such as `{"observe": "skills", "batched": True}`.
+        training_events: The simulated events that one training seed took, over all the tasks.
+        started_from: "scratch", or the policy of ours that training began from, such as "tuned".
+
+    Example:
+        >>> import mcq_gym
+        >>> entry = mcq_gym.SuiteEntry("fcfs", training_events=0, started_from="scratch")
+        >>> mcq_gym.score_suite(entry, track="unseen", tasks=["random-small-3"])[0].started_from
+        'scratch'
+    """
+
+    policy: Seeded | Mapping[str, Seeded]
+    options: Mapping[str, object] = field(default_factory=dict, kw_only=True)
+    training_events: float | None = field(default=None, kw_only=True)
+    started_from: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.options, Mapping):
+            raise InputError(f"options must be a dict, got {shown(self.options)}.")
+        if self.training_events is not None:
+            events = number("training_events", self.training_events, at_least=0)
+            object.__setattr__(self, "training_events", events)
+        if self.started_from is not None:
+            check_text("started_from", self.started_from)
+
+    @property
+    def is_by_task(self) -> bool:
+        listed = self.policy if isinstance(self.policy, list | tuple) else [self.policy]
+        paths = (os.fspath(each) for each in listed if isinstance(each, str | os.PathLike))
+        return isinstance(self.policy, Mapping) or any("{task}" in path for path in paths)
 
 
-def named_entries(policies: object) -> dict[str, object]:
+Entry = SuiteEntry | AnyPolicy | Mapping[str, Seeded]
+Entries = Entry | Sequence[Entry] | Mapping[str, Entry]
+
+
+def named_entries(policies: Entries, tasks: Collection[str]) -> dict[str, SuiteEntry]:
     """Each entry under its label. One entry needs no list."""
-    if isinstance(policies, Mapping) and not any(key in SUITE for key in policies):
+
+    def whole(entry: Entry) -> SuiteEntry:
+        return entry if isinstance(entry, SuiteEntry) else SuiteEntry(entry)
+
+    if isinstance(policies, Mapping) and not any(key in tasks for key in policies):
         for name in policies:
-            if not isinstance(name, str) or not name.strip():
-                raise InputError(f"a policy's name must be some text, got {shown(name)}.")
-        entries = dict(policies)
+            check_text("a policy's name", name)
+        entries = {name: whole(entry) for name, entry in policies.items()}
     else:
         entries = {}
-        for entry in policies if isinstance(policies, list | tuple) else [policies]:
-            label = os.fspath(entry) if isinstance(entry, str | os.PathLike) else "policy"
-            label, count = getattr(entry, "__name__", label), 1
-            while (name := f"{label} ({count})" if count > 1 else label) in entries:
-                count += 1
-            entries[name] = entry
+        for entry in map(whole, policies if isinstance(policies, list | tuple) else [policies]):
+            policy = entry.policy
+            label = os.fspath(policy) if isinstance(policy, str | os.PathLike) else "policy"
+            entries[unused_name(getattr(policy, "__name__", label), entries)] = entry
     if not entries:
         raise InputError("policies is empty. Name at least one, or leave it out for the defaults.")
     return entries
 
 
-def agents_of(name: str, entry: object, tasks: Sequence[str]) -> Agents:
-    agents = {}
-    for task in tasks:
+def agents_of(
+    name: str,
+    entry: SuiteEntry,
+    plans: Mapping[str, TaskPlan],
+    known: Collection[str],
+    newest: bool,
+) -> dict[str, list[Agent]]:
+    """By task, an agent for each training seed. `known` is the tasks that an entry may name."""
+    agents, tasks = {}, list(plans)
+    for task, plan in plans.items():
         with located(f"{shown(name)} on {task}: "):
-            policies = _policies(entry, task)
+            policies = _policies(entry.policy, task, known)
             try:
-                agents[task] = [make_agent(policy, task) for policy in policies]
+                agents[task] = [_agent(each, entry.options, plan, newest) for each in policies]
             except NotApplicable as error:
                 raise NotApplicable(f"{error} {_SOME_TASKS}") from None
     fewest, most = (pick(tasks, key=lambda task: len(agents[task])) for pick in (min, max))
@@ -68,10 +110,20 @@ def agents_of(name: str, entry: object, tasks: Sequence[str]) -> Agents:
     return agents
 
 
-def _policies(entry: object, task: str) -> list[object]:
+def _agent(policy: AnyPolicy, options: Mapping[str, object], plan: TaskPlan, newest: bool) -> Agent:
+    if isinstance(policy, str) and policy == "tuned" and plan.tuned and not options:
+        policy = plan.tuned
+    # Files, agents and models know which observations they read. A function or a module does not.
+    knows = isinstance(policy, str | os.PathLike | Agent) or hasattr(policy, "observation_space")
+    if newest and not knows:
+        options = {"version": VERSIONS[-1], **options}
+    return make_agent(policy, plan.scenario, **options)  # type: ignore[arg-type]
+
+
+def _policies(entry: Entry, task: str, known: Collection[str]) -> list[AnyPolicy]:
     if isinstance(entry, Mapping):
         for key in entry:
-            one_of("task", key, SUITE)
+            one_of("task", key, known)
         if task not in entry:
             raise InputError(f"no policy is given. {_SOME_TASKS}")
         entry = entry[task]
@@ -82,7 +134,7 @@ def _policies(entry: object, task: str) -> list[object]:
     return policies
 
 
-def _expanded(policy: object, task: str) -> Sequence[object]:
+def _expanded(policy: AnyPolicy, task: str) -> Sequence[AnyPolicy]:
     """A path's `{task}` is the task's name, and its `{seed}` matches any number."""
     if not isinstance(policy, str | os.PathLike) or "{" not in os.fspath(policy):
         return [policy]

@@ -1,4 +1,4 @@
-"""What a version of the suite fixes. Any change here, or to a task's scenario, is a new version."""
+"""The track `classic`. Any change here, or to a task's scenario, is a new version of the suite."""
 
 import json
 from functools import cache
@@ -16,10 +16,10 @@ VERSION = 1
 REFERENCES = resources.files("mcq_gym.comparison.suite") / "references.json"
 
 
-class Task(NamedTuple):
-    """How a scenario is measured: about 8 million events, in as many runs as it can bear.
+class TaskLengths(NamedTuple):
+    """How a scenario is measured. In `classic` that is about 8 million events.
 
-    Many runs fill the batches of a policy in Python.
+    They come in as many runs as the scenario can bear, which fill the batches of a Python policy.
     """
 
     runs: int
@@ -32,22 +32,25 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "emergency-department": Task(32, Window(30, 300)),
-    "reserve": Task(128, Window(50, 7000)),
-    "cross-trained": Task(128, Window(50, 8000)),
-    "shared-line": Task(128, Window(50, 7000)),
-    "loading-docks": Task(128, Window(200, 35_000)),
-    "compute-cluster": Task(128, Window(100, 9000)),
-    "day-clinic": Task(128, Window(50, 6500)),
-    "freight-yard": Task(128, Window(50, 6500)),
-    "backlog": Task(8, Window(150, 500)),
-    "deadlines": Task(128, Window(1000, 65_000)),
-    "warehouse": Task(128, Window(1000, 100_000)),
-    "contact-center": Task(96, Window(0, 720)),
+    "emergency-department": TaskLengths(32, Window(30, 300)),
+    "reserve": TaskLengths(128, Window(50, 7000)),
+    "cross-trained": TaskLengths(128, Window(50, 8000)),
+    "shared-line": TaskLengths(128, Window(50, 7000)),
+    "loading-docks": TaskLengths(128, Window(200, 35_000)),
+    "compute-cluster": TaskLengths(128, Window(100, 9000)),
+    "day-clinic": TaskLengths(128, Window(50, 6500)),
+    "freight-yard": TaskLengths(128, Window(50, 6500)),
+    "backlog": TaskLengths(8, Window(150, 500)),
+    "deadlines": TaskLengths(128, Window(1000, 65_000)),
+    "warehouse": TaskLengths(128, Window(1000, 100_000)),
+    "contact-center": TaskLengths(96, Window(0, 720)),
 }
 
 SUITE = tuple(TASKS)
-"""The built-in scenarios that make up the benchmark suite."""
+"""The built-in scenarios of the track `classic`."""
+
+REFERENCE_RULES = {"backlog": "rule:fixed,first=calls+mail,burst=mail+calls+600+36"}
+"""Where the reference is `tuned`, the rule that was frozen, whatever a later search finds."""
 
 
 @cache

@@ -1,0 +1,82 @@
+"""The leaderboard's tables for the tracks `large` and `unseen`, from the stored costs."""
+
+import json
+
+import numpy as np
+from standings import TRACK_RESULTS, TRAINED, TrackEntry, shown_entries, track_entries
+from tables import table
+
+from mcq_gym import TRACKS
+from mcq_gym.comparison.suite.scoring import PLAIN_RULES
+from mcq_gym.comparison.suite.tracks import frozen_tasks
+from mcq_gym.measurement.scores import geometric_interval, geometric_mean
+from mcq_gym.policies.tuning.budget import EVENTS
+from mcq_gym.reporting.text import figure
+
+LEARNERS = """Learners from scratch train on each task with [one recipe](../training/stock.py).
+Their budgets are short, at about {seconds} CPU seconds a task, so longer training may score more.
+Training events are those expected in the time that one seed simulated, over all the tasks.
+
+"""
+
+
+def label(entry: TrackEntry) -> str:
+    if entry.name not in TRAINED:
+        return f"`{entry.name}`"
+    return f"{entry.name}, 1/{TRAINED[entry.name].shorter} of the usual steps"
+
+
+def figures(track: str, entry: TrackEntry) -> list[str]:
+    by_task = entry.scores.mean(axis=0)
+    worst = f"{by_task.min():.3f} ({TRACKS[track][by_task.argmin()]})"
+    return [label(entry), f"{geometric_mean(entry.scores):.3f}", worst]
+
+
+def rules(track: str) -> str:
+    """The entries that do not learn from scratch. Of the plain rules, only the best has a row."""
+    entries = [entry for entry in track_entries(track) if not entry.from_scratch]
+    plain = [entry for entry in entries if entry.name in PLAIN_RULES]
+    rows = [figures(track, entry) for entry in entries if entry.name not in PLAIN_RULES]
+    others = ", ".join(f"`{e.name}` {geometric_mean(e.scores):.3f}" for e in plain[1:])
+    listed = table(["Rule", "Score", "Worst task"], [*rows, figures(track, plain[0])])
+    return f"{listed}\n\nThe other plain rules: {others}."
+
+
+def learners(track: str) -> str:
+    def row(entry: TrackEntry) -> list[str]:
+        name, score, worst = figures(track, entry)
+        low, high = geometric_interval(entry.scores)
+        interval = "" if np.isnan(low) else f"{low:.3f} to {high:.3f}"
+        events = f"{entry.events / 1e6:,.0f} million"
+        return [name, score, interval, worst, str(len(entry.scores)), events, "scratch"]
+
+    header = ["Learner", "Score", "95% interval", "Worst task", "Seeds", "Training events"]
+    if not (rows := [row(entry) for entry in track_entries(track) if entry.from_scratch]):
+        return "No learner has been run on every task."
+    return LEARNERS.format(seconds=training_seconds()) + table([*header, "Started from"], rows)
+
+
+def training_seconds() -> int:
+    runs = json.loads(TRACK_RESULTS.read_bytes())["runs"]
+    return round(np.median([run["cpu_seconds"] for run in runs if "cpu_seconds" in run]))
+
+
+def short_searches() -> str:
+    """A sentence on the rules that were searched for with less than the usual budget."""
+    budgets = [task["tuned_events"] for task in frozen_tasks().values() if task["tuned"]]
+    if not (short := [events for events in budgets if events < EVENTS]):
+        return ""
+    return (
+        f"On {len(short)} of the systems that search had {min(short) / EVENTS:.0%} of its usual "
+        "budget, so a default search may beat the reference there."
+    )
+
+
+def by_task(track: str) -> str:
+    entries, rows = shown_entries(track), []
+    for place, task in enumerate(TRACKS[track]):
+        frozen = frozen_tasks()[task]
+        reference = [f"`{frozen['reference']}`", figure(float(np.mean(frozen["costs"])))]
+        rows.append([task, *reference, *(f"{e.scores[:, place].mean():.3f}" for e in entries)])
+    names = (entry.name if entry.name in TRAINED else f"`{entry.name}`" for entry in entries)
+    return table(["Task", "Reference", "Its cost", *names], rows, names=2)
