@@ -11,7 +11,6 @@ from mcq_gym.comparison.suite.scoring import PLAIN_RULES
 from mcq_gym.comparison.suite.tracks import frozen_tasks
 from mcq_gym.measurement.scores import geometric_interval, geometric_mean
 from mcq_gym.policies.tuning.budget import EVENTS
-from mcq_gym.reporting.text import figure
 
 LEARNERS = """Learners from scratch train on each task with [one recipe](../training/stock.py).
 Their budgets are short, at about {seconds} CPU seconds a task, so longer training may score more.
@@ -68,15 +67,14 @@ def short_searches() -> str:
         return ""
     return (
         f"On {len(short)} of the systems that search had {min(short) / EVENTS:.0%} of its usual "
-        "budget, so a default search may beat the reference there."
+        "budget,\nso a default search may beat the reference there."
     )
 
 
 def by_task(track: str) -> str:
     entries, rows = shown_entries(track), []
     for place, task in enumerate(TRACKS[track]):
-        frozen = frozen_tasks()[task]
-        reference = [f"`{frozen['reference']}`", figure(float(np.mean(frozen["costs"])))]
-        rows.append([task, *reference, *(f"{e.scores[:, place].mean():.3f}" for e in entries)])
+        reference = f"`{frozen_tasks()[task]['reference']}`"
+        rows.append([task, reference, *(f"{e.scores[:, place].mean():.3f}" for e in entries)])
     names = (entry.name if entry.name in TRAINED else f"`{entry.name}`" for entry in entries)
-    return table(["Task", "Reference", "Its cost", *names], rows, names=2)
+    return table(["Task", "Reference", *names], rows, names=2)
