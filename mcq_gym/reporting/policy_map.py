@@ -62,7 +62,7 @@ def policy_map(
     xs, ys = (np.arange(0, int(top) + 1, int(top) // _MOST_CELLS + 1) for top in tops)
     cells = np.column_stack([axis.ravel() for axis in np.meshgrid(xs, ys)])
     fixed = np.column_stack([met.busy, np.delete(met.queue, pair, axis=1), met.period])
-    rows = _telling_rows(agents, met, fixed)
+    rows = _contested_rows(agents, met, fixed)
 
     skills = len(scenario.skills.kind)
     colours = [*COLOURS[:skills], _HOLD_COLOUR]
@@ -116,6 +116,8 @@ def _agents(
     for agent in agents:
         if agent.control != "dispatch":
             raise InputError(f"{shown(agent.name)} acts at fixed intervals, so it has no map.")
+        if agent.interrupts:
+            raise InputError(f"{shown(agent.name)} interrupts services, which a map cannot show.")
     return agents
 
 
@@ -160,7 +162,7 @@ def _choices(agent: Agent, states: States) -> Indices:
     return actions.astype(np.intp)
 
 
-def _telling_rows(agents: list[Agent], met: States, fixed: Indices) -> Indices:
+def _contested_rows(agents: list[Agent], met: States, fixed: Indices) -> Indices:
     """One of the states met for each row: by how often the agents differ there, then by visits."""
     _, first, group = np.unique(fixed, axis=0, return_index=True, return_inverse=True)
     differ = np.ptp([_choices(agent, met) for agent in agents], axis=0) > 0

@@ -127,3 +127,8 @@ def test_a_rule_that_holds_servers_back_is_no_set_of_weights():
     agents = [m.make_agent(rule, "two-by-two-preemptive") for rule in rules]
     assert [agent.interrupts for agent in agents] == [True, False, False, True]
     assert not m.make_agent("cmu", "two-by-two").interrupts
+
+
+def test_a_map_of_starts_refuses_a_rule_that_interrupts():
+    with pytest.raises(m.InputError, match="interrupts services"):
+        m.policy_map("two-by-two-preemptive", ["gcmu", "cmu"])
