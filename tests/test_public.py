@@ -1,6 +1,7 @@
 """What holds for every public function, and for the names of all classes."""
 
 import ast
+import collections
 import dataclasses
 import doctest
 import inspect
@@ -41,6 +42,13 @@ def classes():
     for path in Path(mcq_gym.__file__).parent.rglob("*.py"):
         nodes = ast.walk(ast.parse(path.read_bytes()))
         yield from ((node.name, path) for node in nodes if isinstance(node, ast.ClassDef))
+
+
+def test_no_two_classes_share_a_name():
+    places = collections.defaultdict(list)
+    for name, path in classes():
+        places[name.lstrip("_")].append(f"{path.parent.name}/{path.name}")
+    assert {name: paths for name, paths in places.items() if len(paths) > 1} == {}
 
 
 def test_every_warning_is_public():

@@ -15,8 +15,8 @@ from mcq_gym.engine.state import System
 from mcq_gym.engine.variates import uniform
 
 WORDS = 4  # the state and the increment, each with its high half first
-_FACTOR_HIGH, _FACTOR_LOW = np.uint64(0x2360ED051FC65DA4), np.uint64(0x4385DF649FCCF645)
-_HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
+_FACTOR_HIGH, _FACTOR_LOW = u64(0x2360ED051FC65DA4), u64(0x4385DF649FCCF645)
+_HALF, _LOW_HALF = u64(32), u64(2**32 - 1)
 
 
 def stream_of(seed: int) -> tuple[int, ...]:

@@ -87,7 +87,7 @@ def aligned(array: Stored) -> Stored:
     return copy
 
 
-class _Packing:
+class _ArrayPacking:
     """How the arrays of one copy lie in one block of memory. `like` has one copy's, by name."""
 
     def __init__(self, fields: dict[str, _Field], like: dict[str, Stored]) -> None:
@@ -148,9 +148,11 @@ class Bundle:
         return Bundle(self._declared, self._all() | arrays)
 
     @functools.cached_property
-    def _packing(self) -> _Packing:
+    def _packing(self) -> _ArrayPacking:
         fields = _FIELDS[self._declared.__name__]
-        return _Packing(fields, {name: self[name][0, ...] for name in fields if fields[name].own})
+        return _ArrayPacking(
+            fields, {name: self[name][0, ...] for name in fields if fields[name].own}
+        )
 
     @functools.cached_property
     def _pieces(self) -> list[Stored]:

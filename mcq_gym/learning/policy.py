@@ -138,14 +138,16 @@ def model_of(network: Network, layout: Layout, observations: Singles, seed: int)
     return model
 
 
-class _Shape(TypedDict):
+class _NetworkShape(TypedDict):
     offsets: list[float]
     classes: int
     per_class: int
     hidden: int
 
 
-def _shape_of(network: Network) -> _Shape:
+def _shape_of(network: Network) -> _NetworkShape:
     actions, own = network.own_weight.shape
     hidden = len(network.hidden_bias)
-    return _Shape(offsets=network.offsets.tolist(), classes=actions, per_class=own, hidden=hidden)
+    return _NetworkShape(
+        offsets=network.offsets.tolist(), classes=actions, per_class=own, hidden=hidden
+    )

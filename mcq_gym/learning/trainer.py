@@ -44,7 +44,7 @@ from mcq_gym.measurement.windows import patient_classes
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import Floats
-from mcq_gym.policies.factory import make_agent
+from mcq_gym.policies.factory import AnyPolicy, make_agent
 from mcq_gym.policies.generalist import generalist_network
 from mcq_gym.policies.tuning.tuned import shipped_tuned, tuned
 from mcq_gym.reporting.policy_map import MAX_ACTIONS, policy_map
@@ -297,7 +297,7 @@ class Trainer:
         solved = exact_is_cheap(scenario)
         if not (solved or self.progress.thorough):
             return
-        policies: dict[str, object] = {
+        policies: dict[str, AnyPolicy] = {
             "learned": self._any_agent(self._adapted or self._best),
             "tuned": self.rule,
         }

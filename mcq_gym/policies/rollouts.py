@@ -64,5 +64,5 @@ def rollout_costs(
         )
     entropy = None if seed is None else whole_number("seed", seed, at_most=2**64 - 1)
     count = whole_number("futures", futures, at_least=1, at_most=10**6)
-    seeds = np.random.SeedSequence(entropy).generate_state(count, np.uint64)
+    seeds = np.random.SeedSequence(entropy).generate_state(count, np.uint64).astype(np.uint64)
     return episodes.rollout_costs(agent, number("horizon", horizon, above=0), seeds)

@@ -37,7 +37,10 @@ def test_a_function_with_a_memory_may_hold(version):
 
     expected = loop(teams(version), new_policy)
     assert scored(make_agent(new_policy(), teams(version)), TEAMS, horizon=HORIZON) == expected
-    assert scored(lambda _, mask: mask.argmax(), TEAMS, horizon=HORIZON) != expected
+    assert (
+        scored(make_agent(lambda _, mask: mask.argmax(), teams()), TEAMS, horizon=HORIZON)
+        != expected
+    )
 
 
 def slow_billing_first(customers, skill):

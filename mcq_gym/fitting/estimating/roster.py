@@ -84,7 +84,7 @@ class Roster:
         return [keys.index(key_of(name)) for name in pool_names]
 
 
-class _Entry(NamedTuple):
+class _RosterRow(NamedTuple):
     start: str
     counts: list[object]
     end: str | None = None
@@ -113,26 +113,26 @@ def read_roster(given: GivenRoster) -> Roster:
     return Roster(np.array([changes[time] for time in times], float)[in_force], pools)
 
 
-def _entries(given: GivenRoster) -> tuple[list[str], list[_Entry]]:
+def _entries(given: GivenRoster) -> tuple[list[str], list[_RosterRow]]:
     """The pools' names, and the entries."""
     if isinstance(given, str | os.PathLike):
         if "=" not in str(given) or os.path.exists(given):
             with located(f"{printable(given)}: "):
                 return _file_entries(decode_with_note(read_bytes(given, _MAX_BYTES))[0])
         pairs = (entry.partition("=") for entry in str(given).split(",") if entry.strip())
-        return [], [_Entry(_moment(time), [_count(servers)]) for time, _, servers in pairs]
+        return [], [_RosterRow(_moment(time), [_count(servers)]) for time, _, servers in pairs]
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"give a file, or times and servers such as {_EXAMPLE}.")
     values: list[object] = list(given.values())
     pools = list(dict.fromkeys(p for own in values if isinstance(own, Mapping) for p in own))
     counts = ([v.get(p, 0) for p in pools] if isinstance(v, Mapping) else [v] for v in values)
-    entries = list(map(_Entry, map(_moment, given), counts))
+    entries = list(map(_RosterRow, map(_moment, given), counts))
     if any(len(entry.counts) != max(len(pools), 1) for entry in entries):
         raise InputError("name the pools at every time, or at none.")
     return list(map(str, pools)), entries
 
 
-def _file_entries(text: str) -> tuple[list[str], list[_Entry]]:
+def _file_entries(text: str) -> tuple[list[str], list[_RosterRow]]:
     """Columns are known by what they hold: one or two of times, weekdays, and counts."""
     try:
         rows = list(csv.reader(text.splitlines(), delimiter=max("\t;,", key=text.count)))
@@ -155,7 +155,7 @@ def _file_entries(text: str) -> tuple[list[str], list[_Entry]]:
                 f"the column with {shown(max(found))} is not understood. Write weekdays as Mon to "
                 "Sun, or delete it."
             )
-    entries, header = list[_Entry](), list[str]()
+    entries, header = list[_RosterRow](), list[str]()
     for line, row in enumerate(rows, 1):
         if not entries and not _TIME.search(row[times[0]]):
             named = [row[at] for at in counts]
@@ -164,7 +164,7 @@ def _file_entries(text: str) -> tuple[list[str], list[_Entry]]:
             with located(f"line {line:,}: "):
                 start = _moment(" ".join(row[at] for at in (*days, times[0])))
                 end = _moment(row[times[1]].replace("24:00", "0:00")) if times[1:] else None
-            entries.append(_Entry(start, [_count(row[at]) for at in counts], end))
+            entries.append(_RosterRow(start, [_count(row[at]) for at in counts], end))
     if len(counts) > 1 and not header:
         raise InputError("with several columns of servers, a header must name their pools.")
     return header if len(counts) > 1 else [], entries

@@ -37,7 +37,7 @@ class LoopAgent(UsersAgent):
 
         def start(policy: Policy, env: RunEnvironment | None, seed: int) -> Act:
             assert env is not None
-            actions = plain_loop(policy, env, prepare, seed)
+            actions = plain_loop(policy, env, prepare.__call__, seed)
             return lambda observation, mask: next(actions)
 
         return one_by_one(self.setup, seeds, start)

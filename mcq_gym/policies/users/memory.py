@@ -190,7 +190,7 @@ class Snapshot(Generic[Value]):
                 stream.seed(seed)
                 contents.append(stream.get())
                 stream.set(before)
-        places = [*self._variables, *hidden, *seeded]
+        places: list[Variable | GlobalStream] = [*self._variables, *hidden, *seeded]
         return RunCopy(value, places, contents, logs, hidden if hiding_logs else None)
 
     def named_lists(self) -> list[tuple[str, list[object]]]:

@@ -25,7 +25,7 @@ from mcq_gym.policies.users.protocol import Observation
 _MOST_BYTES = 64 * 2**20
 
 
-class _Moments(Protocol):
+class _RunningStatistics(Protocol):
     mean: Floats
     var: Floats
 
@@ -110,7 +110,7 @@ def statistics_of(source: object) -> Statistics:
     )
 
 
-def _scaling(moments: _Moments, epsilon: float, clip: float) -> Scaling:
+def _scaling(moments: _RunningStatistics, epsilon: float, clip: float) -> Scaling:
     scaling = Scaling(np.array(moments.mean), np.sqrt(moments.var + epsilon), clip)
     if not np.isfinite(scaling[:2]).all():
         raise InputError("normalize holds statistics that are not finite.")

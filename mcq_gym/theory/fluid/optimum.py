@@ -91,8 +91,8 @@ def solve(scenario: Scenario | PathLike) -> FluidOptimum:
     Example:
         >>> import mcq_gym
         >>> optimum = mcq_gym.solve("emergency-department")
-        >>> round(float(optimum.busy.sum())) == mcq_gym.load_scenario("emergency-department").servers
-        True
+        >>> round(float(optimum.busy.sum()))  # every server is busy
+        100
     """
     return _solve(load_scenario(scenario))
 

@@ -111,7 +111,7 @@ def fluid_path(
     usual = scenario.cycle or 10 * scenario.time_scale
     horizon = usual if horizon is None else number("horizon", horizon, above=0)
     stretches = _stretches(scenario, horizon, step)
-    system = _System(scenario, *_start(scenario, busy, queue))
+    system = _FluidSystem(scenario, *_start(scenario, busy, queue))
 
     optimum = cache(partial(solve, scenario))  # `solve` keeps nothing for costs written in Python
     blocks = []
@@ -140,7 +140,7 @@ def fluid_path(
     )
 
 
-class _System:
+class _FluidSystem:
     """The servers and the queues. A state is the rows B, Q, w and R."""
 
     def __init__(self, scenario: Scenario, busy: Floats, queue: Floats) -> None:
