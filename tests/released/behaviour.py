@@ -207,7 +207,9 @@ def surface():
     objects["Agent"] = m.make_agent("fcfs", "small")
     assert all(hasattr(objects["Agent"], name) for name in attributes["Agent"])
     callables = {
-        name: getattr(m, name) for name in m.__all__ if name not in ("Agent", "InputError")
+        name: getattr(m, name)
+        for name in m.__all__
+        if name != "Agent" and not name.endswith(("Error", "Warning"))
     }
     callables |= {kind: type(objects[kind]) for kind in ("QueueEnv", "QueueVectorEnv")}
     for kind, names in attributes.items():
