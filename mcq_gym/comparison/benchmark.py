@@ -119,7 +119,7 @@ def benchmark(
     doubts = list(cautions(result))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    # `make_agent` has raised these already.
+    # `make_agent` has warned of these already.
     own = [f"{printable(entry.name)}: {text}" for entry in entries for text in entry.agent.warnings]
     return replace(result, warnings=(*own, *map(str, doubts)))
 

@@ -174,6 +174,7 @@ def test_a_time_limit_alone_restarts_a_policy():
 def test_a_function_with_only_a_scenario_is_told_that_it_gets_v0():
     with pytest.warns(PolicyWarning, match="observations of -v0"):
         result = mcq_gym.benchmark(DESK, [longest], runs=RUNS, horizon=HORIZON, warmup=0)
+    assert "-v0" in make_agent(lambda _, mask: mask.argmax(), DESK).warnings[0]  # and no error
     assert result[0].costs.tolist() == loop(environment(0), lambda: longest)
     assert any(line.startswith("longest: ") and "-v0" in line for line in result.warnings)
 

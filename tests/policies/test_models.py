@@ -427,6 +427,13 @@ def test_a_softmax_over_the_first_axis_never_mixes_the_runs(middle, compiled):
     assert scored(agent, runs=8)[:3] == loop(environment(), by_scores(network))
 
 
+def test_a_bare_module_in_the_suite_is_told_that_it_gets_v0():
+    space = gym.make("mcq_gym/Reserve-v1")
+    network = nn.Sequential(nn.Linear(space.observation_space.shape[0], space.action_space.n))
+    result = mcq_gym.score_suite({"mine": lively(network)}, tasks=["reserve"])
+    assert any(line.startswith("mine") and "-v0" in line for line in result.warnings)
+
+
 def test_shares_from_a_softmax_are_taken_as_they_are():
     env = environment(control="allocation", interval=0.1)
     network = lively(nn.Sequential(nn.Linear(9, 3), nn.Softmax(dim=0)))

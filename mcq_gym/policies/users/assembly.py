@@ -19,7 +19,7 @@ from mcq_gym.policies.users.forms import adapter_for
 from mcq_gym.policies.users.functions import FactoryPolicy, function_of, needs_no_arguments
 from mcq_gym.policies.users.loop import LoopAgent
 from mcq_gym.policies.users.memory import Snapshot, scratch_copy
-from mcq_gym.policies.users.observations import inputs_of
+from mcq_gym.policies.users.observations import NO_VERSION, inputs_of
 from mcq_gym.policies.users.saved_models import SavedModel
 from mcq_gym.policies.users.shortcuts import quickest
 
@@ -73,7 +73,9 @@ def users_agent(name: str, given: object, target: Target, options: Mapping[str, 
                 doubts += checks.raw_inputs(setup.policy, sample, held, target.scenario)
     doubts += inputs.out_of_reach(has_episodes=setup.policy.has_episodes)
     for doubt in doubts:
-        warnings.warn(f"policy {shown(name)}: {doubt}", PolicyWarning, stacklevel=2)
+        # The result always names the version. It is worth an interruption only where it matters.
+        if NO_VERSION not in doubt or (trial and checks.reads_observations(setup.policy, sample)):
+            warnings.warn(f"policy {shown(name)}: {doubt}", PolicyWarning, stacklevel=2)
     agent.warnings, agent.observations = tuple(doubts), inputs.described()
     return agent
 

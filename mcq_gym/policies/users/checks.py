@@ -10,9 +10,9 @@ from mcq_gym.errors import printable, shown
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.policies.users.agent import RunSetup, UsersAgent
 from mcq_gym.policies.users.functions import FactoryPolicy
-from mcq_gym.policies.users.memory import Snapshot, Unreadable
+from mcq_gym.policies.users.memory import Snapshot, Unreadable, scratch_copy
 from mcq_gym.policies.users.pickler import Shared
-from mcq_gym.policies.users.protocol import Observation, Policy, row_of
+from mcq_gym.policies.users.protocol import Observation, Policy, each_array, row_of
 from mcq_gym.policies.users.trained_on import was_normalised
 from mcq_gym.policies.users.trial import Trial, answers, same_answers
 from mcq_gym.policies.users.wrappers import EnvSample, RunEnvironment
@@ -111,6 +111,17 @@ def unfilled_logs(setup: RunSetup, sample: EnvSample) -> Iterator[str]:
 
 def _hide(entries: list[object], start: int) -> None:
     entries[start:] = [Unreadable() for _ in entries[start:]]
+
+
+def reads_observations(policy: Policy, sample: EnvSample) -> bool:
+    """Whether it is a network, or answers otherwise when the observations are reversed in order."""
+
+    def given(observations: Observation) -> object:
+        with scratch_copy(policy) as own:
+            return answers(own, sample._replace(observations=observations))
+
+    others = each_array(lambda part: part[::-1].copy(), sample.observations)
+    return hasattr(policy, "network") or not same_answers(given(sample.observations), given(others))
 
 
 def stale_inputs(

@@ -21,6 +21,8 @@ from mcq_gym.policies.users.normalisation import Normaliser, Preparation, Statis
 from mcq_gym.policies.users.saved_models import SavedModel
 from mcq_gym.policies.users.wrappers import EnvSample, RunEnvironment
 
+NO_VERSION = "it does not say which version it was made for"
+
 _HARMLESS_REMOTELY = TRANSPARENT | {"ActionMasker", "QueueEnv"}
 _DEFAULTS = EnvSettings(
     observe="full", version=0, control="dispatch", interval=None, mask_in_observation=False
@@ -150,7 +152,7 @@ def inputs_of(
         known["version"] = version or 0
         why = "" if version is None else ", like the model, agent or environment that it holds"
         doubts.append(
-            "it does not say which version it was made for, so it is given the observations of "
+            f"{NO_VERSION}, so it is given the observations of "
             f"-v{known['version']}{why}. To choose, give it as make_agent(policy, env), or give "
             "make_agent version=0 or version=1."
         )
