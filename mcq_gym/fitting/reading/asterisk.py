@@ -29,7 +29,7 @@ _HEADER = ["time", "queue", "wait (s)", "talk (s)", "outcome"]
 
 
 @dataclass
-class _Visit:
+class _QueuedCall:
     """The row at which a call joined a queue, and the times of what followed."""
 
     row: int
@@ -110,9 +110,9 @@ def as_calls(
     return calls, ReadOptions(tuple(kept)), names
 
 
-def _visits(events: Iterator[tuple[int, int, int, float]]) -> Iterator[_Visit]:
+def _visits(events: Iterator[tuple[int, int, int, float]]) -> Iterator[_QueuedCall]:
     """From events in order of call and time. A call that queues after an answer is a new visit."""
-    own: list[_Visit] = []
+    own: list[_QueuedCall] = []
     last_call = None
     for row, call, event, time in events:
         if call != last_call:
@@ -120,7 +120,7 @@ def _visits(events: Iterator[tuple[int, int, int, float]]) -> Iterator[_Visit]:
             own, last_call = [], call
         waiting = own[-1] if own and own[-1].start is None else None
         if event == _ENTER and not waiting:
-            own.append(_Visit(row, time))
+            own.append(_QueuedCall(row, time))
         elif event == _CONNECT and waiting:
             waiting.start, waiting.end = time, None
         elif event == _LEAVE and waiting:
