@@ -46,7 +46,8 @@ def points(plan: StaffingPlan) -> list[str]:
         said.append(f"With the scenario's own {given}, {_outcome(plan.given_overall)}.")
     # The formulas say nothing of a period without arrivals, so it counts as it does for us.
     unasked = sum(p.servers for p in periods if not p.arrival_rate)
-    answers = {"C": [p.erlang_c for p in periods], "A": [p.erlang_a for p in periods]}
+    answers = {"C": [p.erlang_c for p in periods]}
+    answers["A"] = [p.erlang_a for p in periods]
     formulas = [
         f"Erlang {name} gives {_amount(plan, sum(filter(None, own)) + unasked)}"
         for name, own in answers.items()
