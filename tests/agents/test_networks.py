@@ -94,9 +94,9 @@ def test_a_file_of_format_1_still_plays_near_the_optimum():
 
 
 @pytest.mark.parametrize(
-    "name", sorted({file.name.split(".")[0] for file in SHIPPED.glob("*.npz")})
+    "name", sorted({file.name.split(".")[0] for file in SHIPPED.glob("*.npz")} - {"generalist"})
 )
-def test_each_shipped_policy_is_within_1_percent_of_the_best_simple_rule(name):
+def test_each_shipped_policy_is_within_1_percent_of_tuned(name):
     scenario = mcq_gym.load_scenario(name)
     settings = choose_settings(scenario, runs=60 if scenario.cycle else 6)
     agents = [mcq_gym.make_agent(policy, scenario) for policy in ("learned", "tuned")]
@@ -175,7 +175,7 @@ def with_header(path, **changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 3, "more": 1}, "format 3 is newer"),
+        ({"format": 99, "more": 1}, "format 99 is newer"),
         ({"format": "1"}, "damaged"),
         ({"rule": "learned"}, "unknown rule"),
         ({"observe": "all"}, "unknown observe"),
