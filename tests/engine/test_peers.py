@@ -77,6 +77,7 @@ def compare(monkeypatch):
 
 def test_the_speed_comparison_prints_its_table(compare, monkeypatch, capsys):
     rows = ["simpy", "ciw", "pools", "v1", "threads", "cores", "scale", "network", "function"]
+    rows.append("priority")
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     monkeypatch.setattr("sys.argv", ["compare.py", "--quick", *rows])
     compare.main()

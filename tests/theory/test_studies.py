@@ -64,3 +64,16 @@ def test_the_page_shows_the_recorded_table():
     shown = [line for line in page.splitlines() if re.match(r"\| (Q\d|B\d|Cost ✗)", line)]
     assert len(shown) == 11
     assert set(shown) <= set(recorded)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_published_rules_come_near_their_exact_costs_beside_a_learner(monkeypatch):
+    pytest.importorskip("sb3_contrib")
+    monkeypatch.syspath_prepend(STUDIES)
+    row = runpy.run_path(str(STUDIES / "published.py"))["row"]
+    with joblib.parallel_config(backend="sequential"):
+        _, *cells, _, _ = row("helping-team-preemptive", None, quick=True)
+    fastest, cmu, cmu_theta, tuned, learner = map(numbers, cells)
+    assert fastest == cmu_theta and fastest[0] == pytest.approx(93.093, abs=2 * fastest[1])
+    assert cmu[0] == pytest.approx(89.913, abs=2 * cmu[1])
+    assert 0.5 < learner[0] / tuned[0] < 3
