@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from rich.cells import cell_len
@@ -149,9 +150,10 @@ def _by_class(skills: Sequence[int], scenario: Scenario, order: Sequence[int]) -
 
 def _fixed_order(rule: AdjustedRule, agents: AgentCache, skills: list[int]) -> list[int] | None:
     """These skills in the order that the rule always has them in, if it has one."""
-    scenario, key = agents.scenario, agents.base(rule.base).key
-    if isinstance(key, tuple) and agents.base(rule.base).interrupts:
-        key = key[0]
+    scenario = agents.scenario
+    if scenario.preemption:  # where a base that interrupts has a key of another form
+        agents = AgentCache(replace(scenario, preemption=False))
+    key = agents.base(rule.base).key
     as_listed = _by_class(skills, scenario, range(len(scenario.classes)))
     if rule.base == "fixed":
         return sorted(as_listed, key=lambda skill: -rule.value("weight", skill))
