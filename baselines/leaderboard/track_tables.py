@@ -12,6 +12,11 @@ from mcq_gym.comparison.suite.tracks import frozen_tasks
 from mcq_gym.measurement.scores import geometric_interval, geometric_mean
 from mcq_gym.policies.tuning.budget import EVENTS
 
+# The training events and the start of the policies that ship, from their own pages of the manual.
+STATED = {
+    "generalist": ["2,000 million", "five weights set by hand"],
+    "tuned": ["a search on each task", "the plain rules"],
+}
 LEARNERS = """Learners from scratch train on each task with [one recipe](../training/stock.py).
 Their budgets are short, at about {seconds} CPU seconds a task, so longer training may score more.
 Training events are those expected in the time that one seed simulated, over all the tasks.
@@ -33,11 +38,11 @@ def figures(track: str, entry: TrackEntry) -> list[str]:
 
 def rules(track: str) -> str:
     """The entries that do not learn from scratch. Of the plain rules, only the best has a row."""
-    entries = [entry for entry in track_entries(track) if not entry.from_scratch]
-    plain = [entry for entry in entries if entry.name in PLAIN_RULES]
-    rows = [figures(track, entry) for entry in entries if entry.name not in PLAIN_RULES]
+    plain = [entry for entry in track_entries(track) if entry.name in PLAIN_RULES]
+    shown = (entry for entry in shown_entries(track) if not entry.from_scratch)
+    rows = ([*figures(track, entry), *STATED.get(entry.name, ["", ""])] for entry in shown)
     others = ", ".join(f"`{e.name}` {geometric_mean(e.scores):.3f}" for e in plain[1:])
-    listed = table(["Rule", "Score", "Worst task"], [*rows, figures(track, plain[0])])
+    listed = table(["Policy", "Score", "Worst task", "Training events", "Started from"], rows)
     return f"{listed}\n\nThe other plain rules: {others}."
 
 

@@ -69,7 +69,7 @@ def suite_command(
     from mcq_gym.comparison.suite.scoring import score_suite
     from mcq_gym.measurement.cautions import ScoreWarning
 
-    entries = None
+    entries: list[SuiteEntry | str] | None = None
     if policy:
         first = SuiteEntry(policy[0], training_events=training_events, started_from=started_from)
         entries = [first, *policy[1:]]

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 from mcq_gym.agents.base import Agent, NotApplicable
 from mcq_gym.comparison.suite.tracks import TaskPlan, unused_name
@@ -59,7 +60,7 @@ class SuiteEntry:
         return isinstance(self.policy, Mapping) or any("{task}" in path for path in paths)
 
 
-Entry = SuiteEntry | AnyPolicy | Mapping[str, Seeded]
+Entry = SuiteEntry | Seeded | Mapping[str, Seeded]
 Entries = Entry | Sequence[Entry] | Mapping[str, Entry]
 
 
@@ -75,7 +76,8 @@ def named_entries(policies: Entries, tasks: Collection[str]) -> dict[str, SuiteE
         entries = {name: whole(entry) for name, entry in policies.items()}
     else:
         entries = {}
-        for entry in map(whole, policies if isinstance(policies, list | tuple) else [policies]):
+        listed = policies if isinstance(policies, list | tuple) else [policies]
+        for entry in map(whole, cast(Sequence[Entry], listed)):
             policy = entry.policy
             label = os.fspath(policy) if isinstance(policy, str | os.PathLike) else "policy"
             entries[unused_name(getattr(policy, "__name__", label), entries)] = entry
@@ -120,14 +122,16 @@ def _agent(policy: AnyPolicy, options: Mapping[str, object], plan: TaskPlan, new
     return make_agent(policy, plan.scenario, **options)  # type: ignore[arg-type]
 
 
-def _policies(entry: Entry, task: str, known: Collection[str]) -> list[AnyPolicy]:
+def _policies(
+    entry: Seeded | Mapping[str, Seeded], task: str, known: Collection[str]
+) -> list[AnyPolicy]:
     if isinstance(entry, Mapping):
         for key in entry:
             one_of("task", key, known)
         if task not in entry:
             raise InputError(f"no policy is given. {_SOME_TASKS}")
         entry = entry[task]
-    listed = entry if isinstance(entry, list | tuple) else [entry]
+    listed = cast(Sequence[AnyPolicy], entry if isinstance(entry, list | tuple) else [entry])
     policies = [policy for each in listed for policy in _expanded(each, task)]
     if not 1 <= len(policies) <= MAX_SEEDS:
         raise InputError(f"give 1 to {MAX_SEEDS} training seeds, got {len(policies)}.")
