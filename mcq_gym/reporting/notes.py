@@ -53,8 +53,8 @@ def placeholder_note(scenario: Scenario) -> str | None:
 def tuning_note(result: Findings) -> str | None:
     if result._by_default and len(result) > 1 and all(p.name != "tuned" for p in result):
         return (
-            "These rules have their usual options. --policy tuned searches for the best simple "
-            "rule for this scenario, in up to a minute."
+            "These rules have their usual options. --policy tuned searches for the best "
+            "rule for this scenario, in up to two minutes."
         )
     return None
 
