@@ -105,7 +105,9 @@ class PairedCopies:
         service = float(np.average(scenario.service_times, weights=loads + 1e-9))
         self.length = scenario.cycle or max(_SERVICES * service, _CUSTOMERS / rate)
         skills = scenario.skills
-        times = np.array([c.service.mean for c in scenario.classes])[skills.kind] / skills.speed
+        times = (
+            np.array([c.service.mean for c in scenario.classes])[skills.class_index] / skills.speed
+        )
         self._service_prices = self._tables.prices[0, skills.pool] * times
         self._restart()
 

@@ -35,7 +35,7 @@ def exact_cost(scenario: Scenario | PathLike, policy: AnyPolicy, **options: obje
     scenario = load_scenario(scenario)
     agent = make_agent(policy, scenario, **options)  # type: ignore[arg-type]
     label, skills = f"policy {shown(agent.name)}", scenario.skills
-    hold = len(skills.kind)
+    hold = len(skills.class_index)
     actions = np.eye(hold + scenario.idling)
 
     def refusal(reason: str) -> NotApplicable:
@@ -60,7 +60,7 @@ def exact_cost(scenario: Scenario | PathLike, policy: AnyPolicy, **options: obje
         if (agent.choose_from_counts(busy[sample], queue[sample]) != chosen[sample]).any():
             raise refusal("makes different choices from the same counts")
         rows = np.flatnonzero(chosen < hold)
-        if not queue[rows, skills.kind[chosen[rows]]].all():
+        if not queue[rows, skills.class_index[chosen[rows]]].all():
             raise refusal("may pick an empty queue, which the action mask forbids")
         if not (skills.by_pool(busy) < scenario.pool_sizes)[rows, skills.pool[chosen[rows]]].all():
             raise refusal("may pick a pool with no free server, which the action mask forbids")

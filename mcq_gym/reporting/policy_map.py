@@ -64,7 +64,7 @@ def policy_map(
     fixed = np.column_stack([met.busy, np.delete(met.queue, pair, axis=1), met.period])
     rows = _contested_rows(agents, met, fixed)
 
-    skills = len(scenario.skills.kind)
+    skills = len(scenario.skills.class_index)
     colours = [*COLOURS[:skills], _HOLD_COLOUR]
     palette, used = ListedColormap(colours), set()
     size = max(2.3 * len(agents), 5.5), 2.3 * len(rows) + 0.9
@@ -74,7 +74,7 @@ def policy_map(
         grid = States(met.queue[same], met.busy[same], met.wait[same], met.period[same])
         grid.queue[:, pair] = cells
         free = scenario.pool_sizes[grid.period] > scenario.skills.by_pool(grid.busy)
-        waiting = (grid.queue > 0)[:, scenario.skills.kind]
+        waiting = (grid.queue > 0)[:, scenario.skills.class_index]
         possible = (waiting & free[:, scenario.skills.pool]).any(axis=1)
         met_here = (fixed == fixed[row]).all(axis=1)
         reached = (cells <= met.queue[met_here][:, pair].max(axis=0)).all(axis=1)
@@ -89,8 +89,8 @@ def policy_map(
             mesh = axes.pcolormesh(xs, ys, chosen, cmap=palette, alpha=opacity, ec=edges, lw=0.4)
             mesh.set_clim(-0.5, skills + 0.5)
             axes.set_title(printable(agent.name), size=10, weight="bold", parse_math=False)
-            for axis, kind in zip((axes.xaxis, axes.yaxis), pair, strict=True):
-                label = f"{printable(scenario.class_names[kind])} waiting"
+            for axis, class_index in zip((axes.xaxis, axes.yaxis), pair, strict=True):
+                label = f"{printable(scenario.class_names[class_index])} waiting"
                 axis.set_label_text(label, size=9, parse_math=False)
                 axis.set_major_locator(MaxNLocator(5, integer=True))
             axes.label_outer()
@@ -141,11 +141,16 @@ def _states_met(agent: Agent) -> States:
 
 
 def _pair(classes: Sequence[str] | None, scenario: Scenario, met: States) -> list[int]:
-    names = {scenario.class_names[kind]: int(kind) for kind in np.flatnonzero(~scenario.urgent)}
+    names = {
+        scenario.class_names[class_index]: int(class_index)
+        for class_index in np.flatnonzero(~scenario.urgent)
+    }
     if len(names) < 2:
         raise InputError("a map needs two classes that are not urgent.")
     if classes is None:
-        return sorted(sorted(names.values(), key=lambda kind: -met.queue[:, kind].mean())[:2])
+        return sorted(
+            sorted(names.values(), key=lambda class_index: -met.queue[:, class_index].mean())[:2]
+        )
     if not isinstance(classes, list | tuple) or len(classes) != 2 or classes[0] == classes[1]:
         raise InputError(f"classes must name two different classes, got {shown(classes)}.")
     for name in classes:
@@ -173,7 +178,7 @@ def _contested_rows(agents: list[Agent], met: States, fixed: Indices) -> Indices
 def _caption(scenario: Scenario, met: States, row: int, pair: list[int]) -> str:
     busy = [f"{n} {name}" for name, n in zip(scenario.skill_names, met.busy[row], strict=True) if n]
     queues = enumerate(zip(scenario.class_names, met.queue[row], strict=True))
-    waiting = [f"{n} {name}" for kind, (name, n) in queues if n and kind not in pair]
+    waiting = [f"{n} {name}" for class_index, (name, n) in queues if n and class_index not in pair]
     parts = [f"Busy: {', '.join(busy) or 'nobody'}."]
     parts += [f"Also waiting: {', '.join(waiting)}."] * bool(waiting)
     parts += [f"Period {met.period[row] + 1}."] * bool(scenario.cycle)

@@ -86,7 +86,7 @@ def test_bench_prints_what_benchmark_returns_in_the_order_asked(run_json):
     expected = mcq_gym.benchmark(
         "emergency-department", ["random", "hybrid"], runs=3, horizon=60, seed=4
     )
-    assert found["format"] == 2
+    assert found["format"] == 3
     assert found["fluid_cost"] == pytest.approx(17389.884)
     for printed, policy in zip(found["policies"], expected, strict=True):
         for key in ("name", "cost", "cost_ci", "gap", "events"):

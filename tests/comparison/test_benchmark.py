@@ -145,7 +145,7 @@ def test_a_schedule_defaults_to_one_cycle_from_empty():
 def test_zero_infinite_and_beaten_fluid_costs_are_explained():
     idle = benchmark(Scenario(servers=2, classes=[customers(), customers("b", 0.0)]), **SHORT)
     assert "J* is zero" in said(idle)
-    assert len(idle) == 1
+    assert [policy.name for policy in idle][1:] == ["generalist"]  # the rules are all one
     assert math.isnan(idle[0].gap)
     assert math.isnan(idle[0].classes[1].p_wait)
 

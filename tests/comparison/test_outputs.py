@@ -127,7 +127,7 @@ def test_the_csv_holds_the_frames_figures_and_no_formula(result, tmp_path):
     frame = result.to_class_frame()
     assert list(frame["class"]) == NAMES * 2
     assert [row["class"] for row in rows] == [name.replace("=", "'=") for name in NAMES] * 2
-    assert {(row["policy"], row["format"]) for row in rows} == {("<i>$y$", "2"), ("'-1", "2")}
+    assert {(row["policy"], row["format"]) for row in rows} == {("<i>$y$", "3"), ("'-1", "3")}
     assert [float(row["queue"]) for row in rows] == [c.queue for p in result for c in p.classes]
     assert [float(row["difference"]) for row in rows] == list(frame["difference"])
     assert rows[0]["exact_gap"] == ""
