@@ -64,6 +64,8 @@ The score is the geometric mean over 24 random systems. An entry is one policy t
 
 {tasks}
 
+![The scores on each task of the track classic](images/suite.png)
+
 ![Each stock learner's score against its training steps](images/curves.png)
 
 ### The cost of `learned`

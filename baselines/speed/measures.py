@@ -194,7 +194,7 @@ def users_function(size: float) -> Sides:
     def longest(observations: np.ndarray, masks: np.ndarray) -> np.ndarray:
         return np.where(masks, observations[:, :5], -np.inf).argmax(axis=1)
 
-    agent = mcq_gym.make_agent(longest, SCENARIO, batched=True)
+    agent = mcq_gym.make_agent(longest, SCENARIO, batched=True, version=0)
     return Sides(_benchmark_rate(agent, size), _benchmark_rate("hybrid", size))
 
 
