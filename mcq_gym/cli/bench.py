@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from mcq_gym.cli.options import AsJson, CustomersSeed, Jobs, ReplaceFiles, ReportFile
 from mcq_gym.errors import InputError, printable
 from mcq_gym.files import check_writable
 
@@ -26,8 +27,8 @@ def bench_command(
     runs: Annotated[int | None, Option(metavar="N", help="Independent runs a policy.")] = None,
     horizon: Annotated[float | None, Option(metavar="T", help="When each run ends.")] = None,
     warmup: Annotated[float | None, Option(metavar="T", help="When measuring starts.")] = None,
-    seed: Annotated[int, Option(metavar="S", help="Chooses the customers.")] = 0,
-    jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all.")] = None,
+    seed: CustomersSeed = 0,
+    jobs: Jobs = None,
     scale: Annotated[
         float, Option(metavar="K", help="Multiply the servers and arrivals by K.")
     ] = 1.0,
@@ -53,14 +54,12 @@ def bench_command(
     classes: Annotated[
         bool, Option("--classes", help="Show the classes under every policy, however many.")
     ] = False,
-    report: Annotated[
-        Path | None, Option(metavar="FILE.html", help="Write a page for a manager.")
-    ] = None,
+    report: ReportFile = None,
     csv: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write a row for each policy and class.")
     ] = None,
-    force: Annotated[bool, Option("--force", help="Replace those files if they exist.")] = False,
-    as_json: Annotated[bool, Option("--json", help="Print JSON alone.")] = False,
+    force: ReplaceFiles = False,
+    as_json: AsJson = False,
 ) -> None:
     """Simulate policies, and compare their costs, waits and service levels.
 

@@ -1,10 +1,7 @@
 """`mcq-gym list`."""
 
-from typing import Annotated
-
-import typer
-
 from mcq_gym import ENVIRONMENT_IDS
+from mcq_gym.cli.options import AsJson
 from mcq_gym.ids import environment_id
 
 _OTHER_POLICIES = {
@@ -21,7 +18,7 @@ _OTHER_POLICIES = {
 
 
 def list_command(
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """List the built-in scenarios and the policies."""
     from mcq_gym.cli.output import print_json

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from mcq_gym.cli.options import CustomersSeed
 from mcq_gym.errors import printable
 from mcq_gym.files import check_writable
 
@@ -20,7 +21,7 @@ def records_command(
     horizon: Annotated[
         float | None, Option(metavar="T", help="When the run ends. Default: as in bench.")
     ] = None,
-    seed: Annotated[int, Option(metavar="S", help="Chooses the customers.")] = 0,
+    seed: CustomersSeed = 0,
     run: Annotated[int, Option(metavar="N", help="Which of bench's runs, from 0.")] = 0,
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:

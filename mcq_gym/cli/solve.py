@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
+from mcq_gym.cli.options import AsJson
+
 if TYPE_CHECKING:
     from mcq_gym.model.scenario import Scenario
     from mcq_gym.reporting.text import Table
@@ -28,7 +30,7 @@ def solve_command(
     scale: Annotated[
         float, typer.Option(metavar="K", help="Multiply the servers and arrivals by K.")
     ] = 1.0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Find the fluid optimum J* and the best fixed order."""
     from mcq_gym.cli.output import print_json

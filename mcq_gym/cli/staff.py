@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from mcq_gym.cli.options import AsJson, CustomersSeed, Jobs, ReplaceFiles, ReportFile
 from mcq_gym.errors import InputError, printable
 from mcq_gym.files import check_writable
 
@@ -31,19 +32,17 @@ def staff_command(
         str, Option(metavar="NAME", help="A rule from `mcq-gym list`, or tuned.")
     ] = "fcfs",
     volume: Annotated[float, Option(metavar="K", help="Multiply the arrivals by K.")] = 1.0,
-    seed: Annotated[int, Option(metavar="S", help="Chooses the customers.")] = 0,
-    jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all.")] = None,
+    seed: CustomersSeed = 0,
+    jobs: Jobs = None,
     out: Annotated[
         Path | None, Option(metavar="FILE.toml", help="Write the staffed scenario.")
     ] = None,
-    report: Annotated[
-        Path | None, Option(metavar="FILE.html", help="Write a page for a manager.")
-    ] = None,
+    report: ReportFile = None,
     csv: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write a row for each period.")
     ] = None,
-    force: Annotated[bool, Option("--force", help="Replace those files if they exist.")] = False,
-    as_json: Annotated[bool, Option("--json", help="Print JSON alone.")] = False,
+    force: ReplaceFiles = False,
+    as_json: AsJson = False,
 ) -> None:
     """Find the fewest servers in each period that meet a target.
 

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
+from mcq_gym.cli.options import AsJson, Jobs
 from mcq_gym.errors import InputError, printable
 from mcq_gym.files import atomic_path, check_writable
 
@@ -45,12 +46,12 @@ def suite_command(
         str | None,
         Option(metavar="NAME", help="State what its training began from: scratch, or a policy."),
     ] = None,
-    jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all.")] = None,
+    jobs: Jobs = None,
     plot: Annotated[
         Path | None, Option(metavar="FILE.png", help="Draw the scores, as PNG, SVG or PDF.")
     ] = None,
     force: Annotated[bool, Option("--force", help="Replace that file if it exists.")] = False,
-    as_json: Annotated[bool, Option("--json", help="Print JSON alone.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Score policies on the benchmark suite.
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from mcq_gym.cli.options import Jobs
 from mcq_gym.shell import shell_command
 
 
@@ -19,7 +20,7 @@ def train_command(
     observe: Annotated[
         str, Option(metavar="full|servers", help="What the network may see.")
     ] = "full",
-    jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all.")] = None,
+    jobs: Jobs = None,
 ) -> None:
     """Train a policy that is at least as good as the tuned rule.
 

@@ -54,8 +54,10 @@ def rollout_costs(
     episodes = queue._episodes
     if not len(episodes.simulation.at_choice()):
         raise InputError("the environment waits for no action. Call `reset` first.")
-    is_ready = isinstance(policy, Agent) and policy.scenario is queue.scenario
-    agent = policy if isinstance(policy, Agent) and is_ready else make_agent(policy, queue.scenario)
+    if isinstance(policy, Agent) and policy.scenario is queue.scenario:
+        agent = policy
+    else:
+        agent = make_agent(policy, queue.scenario)
     if not agent.can_drive(episodes.simulation):
         raise InputError(
             f"{shown(agent.name)} cannot run inside this environment's engine. Rollouts follow a "

@@ -89,8 +89,8 @@ def trajectory(name, settings):
     }
 
 
-def batch_trajectory(mode):
-    envs = gym.make_vec("mcq_gym/Mixed-v0", 3, horizon=1, autoreset_mode=mode)
+def batch_trajectory(mode, name="mcq_gym/Mixed-v0", horizon=1):
+    envs = gym.make_vec(name, 3, horizon=horizon, autoreset_mode=mode)
     envs.reset(seed=3)
     actions = scripted_actions(envs.single_action_space, 3)
     return digest([observed(*envs.step(each)) for each in actions])

@@ -69,11 +69,7 @@ def trajectory(name, version, settings):
     }
 
 
-def batch_trajectory(mode):
-    envs = gym.make_vec("mcq_gym/SharedLine-v1", 3, horizon=5, autoreset_mode=mode)
-    envs.reset(seed=3)
-    actions = scripted_actions(envs.single_action_space, 3)
-    return digest([observed(*envs.step(each)) for each in actions])
+batch_trajectory = partial(behaviour.batch_trajectory, name="mcq_gym/SharedLine-v1", horizon=5)
 
 
 def rule_costs(name):
