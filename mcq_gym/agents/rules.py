@@ -64,19 +64,22 @@ def _index_rule(
     return RuleAgent(scenario, by_speed, reads, key=key)
 
 
+def _times_speeds(scenario: Scenario, indices: ArrayLike) -> Floats:
+    """Each skill's value, from its class's index."""
+    return np.asarray(indices, float)[scenario.skills.class_index] * scenario.skills.speed
+
+
 def _by_constants(scenario: Scenario, indices: ArrayLike) -> RuleAgent:
     if not scenario.has_skills:
         return _in_orders(scenario, [order_by(indices)])
     # Rounding must not split a tie.
-    values = np.asarray(indices, float)[scenario.skills.class_index] * scenario.skills.speed
-    values = np.array([[float(f"{value:.11e}") for value in values]])
+    values = np.array([[float(f"{value:.11e}") for value in _times_speeds(scenario, indices)]])
     rule = CountTables(scenario, partial(_constant, values), reads_period=False, per_skill=True)
     return RuleAgent(scenario, rule, "servers", key=("skills", *order_by(values[0])))
 
 
 def _by_fixed_indices(scenario: Scenario, indices: Floats) -> RuleAgent:
-    weights = indices[scenario.skills.class_index] * scenario.skills.speed
-    return _by_constants(scenario, indices).interrupting(weights)
+    return _by_constants(scenario, indices).interrupting(_times_speeds(scenario, indices))
 
 
 def _curve(scenario: Scenario, period: int, class_index: int) -> ClassCurve:
