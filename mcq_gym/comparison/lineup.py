@@ -12,21 +12,18 @@ from mcq_gym.measurement.summary import Entry
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.policies.factory import (
-    RULES,
     AnyEnvironment,
     AnyPolicy,
     applicable_rules,
+    is_built_in,
     make_agent,
     scenario_of,
+    yardstick,
 )
 from mcq_gym.policies.tuning.tuned import shipped_tuned
-from mcq_gym.policies.users.environments import Target
 from mcq_gym.theory.exact.optimum import exact_is_cheap
 
 Policies = AnyPolicy | Iterable[AnyPolicy] | Mapping[str, AnyPolicy]
-
-_YARDSTICKS_FOR_PRIORITIES = (*RULES, "rule", "optimal", "tuned", "generalist", "learned")
-"""They run as they do on the bare scenario, since most of them are no action of that control."""
 
 
 def environment_and_scenario(given: AnyEnvironment) -> tuple[AnyEnvironment | None, Scenario]:
@@ -60,19 +57,12 @@ def entry_for(
     name: str | None = None,
     env: AnyEnvironment | None = None,
 ) -> Entry:
-    """With `env`, a policy acts as it would on that environment."""
-    named = isinstance(policy, str) and policy.partition(":")[0] in _YARDSTICKS_FOR_PRIORITIES
-    if named and env is not None and Target.of(env).settings.get("control") == "priority":
-        env = None
-    try:
-        agent = make_agent(policy, scenario if env is None else env, name=name, workers=workers)
-    except NotApplicable:
-        if not (
-            isinstance(policy, str) and policy.partition(":")[0] in (*RULES, "rule", "optimal")
-        ):
-            raise
-        # A rule is a yardstick even where it reads or acts as that environment's agents cannot.
-        agent = make_agent(policy, scenario, name=name)
+    """With `env`, a user's policy acts as it would on that environment."""
+    where = scenario if env is None else env
+    if is_built_in(policy):
+        agent = yardstick(policy, where, name, workers)
+    else:
+        agent = make_agent(policy, where, name=name, workers=workers)
     if agent.scenario is not scenario:
         agent = agent._retargeted(scenario)
     return _entry(agent, os.fspath(policy) if isinstance(policy, str | os.PathLike) else None)

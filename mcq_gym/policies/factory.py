@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, S
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import Protocol, TypedDict, Unpack
+from typing import Protocol, TypedDict, TypeGuard, Unpack
 
 import gymnasium
 import numpy as np
@@ -197,6 +197,20 @@ def _agent(policy: object, env: object, name: str | None, options: dict[str, obj
     return agent if version == agent.shown_version else agent.taking(version)
 
 
+def is_built_in(policy: object) -> TypeGuard[str]:
+    """Whether it names a rule or a shipped policy, or is a rule string."""
+    if not isinstance(policy, str):
+        return False
+    return policy.startswith(PREFIX) or policy.partition(":")[0] in NAMED_RULES | _OTHER_BUILDERS
+
+
+def yardstick(policy: str, env: AnyEnvironment, name: str | None, workers: Workers) -> Agent:
+    """What a built-in name means on `env`, even if it reads or acts as no agent there can."""
+    agent = _from_text(policy, Target.of(env), {}, workers)
+    agent.name = name or agent.name
+    return agent
+
+
 def scenario_of(env: object) -> Scenario:
     """That of an environment, or of anything that `load_scenario` takes."""
     return Target.of(env).scenario
@@ -216,7 +230,8 @@ def _from_text(
     text, scenario, settings = os.fspath(policy), target.scenario, target.settings
     name = "learned-servers" if (text, settings.get("observe")) == ("learned", "servers") else text
     if text == "tuned":
-        options = {"observe": settings.get("observe", "full"), "workers": workers} | options
+        observe = "servers" if settings.get("observe") == "servers" else "full"
+        options = {"observe": observe, "workers": workers} | options
     if text == "generalist" and settings.get("observe") == "skills":
         options = {"observe": "skills"} | options
     if text == "target" and settings.get("control") == "allocation":
