@@ -1,6 +1,7 @@
 """Agents that the engine must stop and ask."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -31,10 +32,16 @@ class StepwiseAgent(Agent):
         self.control = one_of("control", control, actions.CONTROLS)
         self.interval = actions.checked_interval(scenario, interval, control)
 
-    def drive(self, simulation: Simulation, until: float) -> None:
-        self._drive(simulation, until, lambda rows, masks, _: self._choose(rows, masks))
+    @contextmanager
+    def asking(self, simulation: Simulation) -> Iterator[Ask]:
+        """How to get its actions for the runs that were begun in `simulation`."""
+        yield lambda observations, masks, _: self._choose(observations, masks)
 
-    def _drive(self, simulation: Simulation, until: float, ask: Ask) -> None:
+    def drive(self, simulation: Simulation, until: float) -> None:
+        with self.asking(simulation) as ask:
+            self.drive_by(ask, simulation, until)
+
+    def drive_by(self, ask: Ask, simulation: Simulation, until: float) -> None:
         assert simulation.layout == self._layout
         with located(f"policy {shown(self.name)}: "):
             if self.control == "dispatch":

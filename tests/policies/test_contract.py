@@ -350,6 +350,25 @@ def test_a_promise_of_no_memory_is_checked_after_the_trial_too():
         scored(make_agent(late, environment(), batched=True), horizon=20)
 
 
+@pytest.mark.parametrize("is_memory", [False, True])
+def test_a_batched_function_that_first_changes_after_the_trial_is_found_out(is_memory):
+    sizes = set()
+
+    def late(observations, masks):
+        if 5 < len(masks) <= 20:  # the trial's batches are smaller or larger
+            sizes.add(len(masks))
+        return masks.argmax(axis=1) if sizes and is_memory else longest(observations, masks)
+
+    agent = make_agent(late, environment(), batched=True)
+    if is_memory:
+        with pytest.raises(InputError, match="batched=False"):
+            scored(agent, runs=20, horizon=3)
+    else:
+        expected = loop(environment(horizon=3), lambda: longest)
+        assert scored(agent, runs=20, horizon=3)[:RUNS] == expected
+    assert sizes
+
+
 def test_a_pickled_agent_names_the_release_that_made_it(monkeypatch):
     from mcq_gym.agents import pickling
 

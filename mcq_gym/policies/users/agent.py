@@ -17,8 +17,8 @@ from mcq_gym.agents.stepwise import Ask, StepwiseAgent
 from mcq_gym.engine.actions import checked_actions
 from mcq_gym.engine.simulation import Masks, Simulation
 from mcq_gym.errors import InputError
-from mcq_gym.numeric import Flags, Floats, Indices, Seeds, Singles
-from mcq_gym.policies.users.memory import Snapshot, scratch_copy
+from mcq_gym.numeric import Flags, Indices, Seeds, Singles
+from mcq_gym.policies.users.memory import RunCopy, Snapshot, scratch_copy
 from mcq_gym.policies.users.normalisation import Preparation
 from mcq_gym.policies.users.observations import PolicyInputs
 from mcq_gym.policies.users.pickler import Shared
@@ -45,22 +45,16 @@ class RunSetup(NamedTuple):
     prepare: Preparation
     copying: Copying = "all"
 
-    def snapshot(
-        self, substitutes: Mapping[int, object] | None = None
-    ) -> Snapshot[tuple[Policy, RunEnvironment | None]]:
-        """Of the policy and the environment together, since either may hold the other."""
-        substitutes = (self.env.substitutes() if self.env else {}) | dict(substitutes or {})
+    def snapshot(self) -> Snapshot["RunSetup"]:
+        """Of all the parts together, since the policy and the environment may hold each other."""
+        substitutes = self.env.substitutes() if self.env else {}
         if self.copying == "nothing":
             substitutes[id(self.policy)] = Shared(self.policy)
-        share_logs = self.copying == "all but logs"
-        return Snapshot((self.policy, self.env), substitutes, share_logs=share_logs)
+        return Snapshot(self, substitutes, share_logs=self.copying == "all but logs")
 
-    @contextmanager
-    def scratch(self) -> Iterator["RunSetup"]:
+    def scratch(self) -> RunCopy["RunSetup"]:
         """A copy of everything, so that a trial leaves no trace in the user's objects."""
-        substitutes = self.env.substitutes() if self.env else {}
-        with scratch_copy((self.policy, self.env), substitutes) as (policy, env):
-            yield self._replace(policy=policy, env=env)
+        return scratch_copy(self, self.env.substitutes() if self.env else {})
 
 
 class Runs(NamedTuple):
@@ -78,15 +72,13 @@ class Runs(NamedTuple):
     check: Callable[[], None] | None = None
 
 
-def one_by_one(
-    setup: RunSetup, seeds: list[int], start: Callable[[Policy, RunEnvironment | None, int], Act]
-) -> Runs:
+def one_by_one(setup: RunSetup, seeds: list[int], start: Callable[[RunSetup, int], Act]) -> Runs:
     """Runs that each have their own copies, which `start` turns into a way to act."""
     snapshot = setup.snapshot()
     copies, acts = [snapshot.fresh(seed) for seed in seeds], []
     for own, seed in zip(copies, seeds, strict=True):
-        with own as (policy, env):
-            acts.append(start(policy, env, seed))
+        with own:
+            acts.append(start(own.value, seed))
     alone = len(copies) == 1  # then its globals can stay in place from one choice to the next
 
     def ask(observations: Singles, masks: Flags, rows: Indices) -> Actions:
@@ -137,13 +129,14 @@ class UsersAgent(StepwiseAgent):
         with self._own_globals:
             _RUNS[simulation] = self._start_runs(np.asarray(seeds, np.uint64).tolist())
 
-    def drive(self, simulation: Simulation, until: float) -> None:
+    @contextmanager
+    def asking(self, simulation: Simulation) -> Iterator[Ask]:
         with self._own_globals:
             if simulation not in _RUNS:  # it was reset without `begin`
                 _RUNS[simulation] = self._start_runs(list(range(simulation.copies)))
             runs = _RUNS[simulation]
             with runs.context:
-                self._drive(simulation, until, runs.ask)
+                yield runs.ask
             if runs.check:
                 runs.check()
 
@@ -160,22 +153,6 @@ class UsersAgent(StepwiseAgent):
             if not (type(action) in (int, np.int64) and 0 <= action < count):  # type: ignore[operator]
                 action = checked_actions(action, (), count)
             observation, mask, (_, _, _, ended, _) = simulation.step_alone(action)  # type: ignore[arg-type]
-
-    def actions_until(self, seeds: Seeds, until: Floats) -> list[list[object]]:
-        """The actions of several new runs, each up to its own time or a little further."""
-        simulation, taken = self.simulation(len(seeds)), [[] for _ in seeds]  # type: ignore[var-annotated]
-        self.begin(simulation, seeds)
-
-        def recorded(observations: Singles, masks: Flags, rows: Indices) -> object:
-            actions = _RUNS[simulation].ask(observations, masks, rows)
-            for row, action in zip(rows, np.array(actions), strict=True):
-                taken[row].append(action)
-            return actions
-
-        end = until if self.control == "dispatch" else until.max()  # intervals keep one clock
-        with _RUNS[simulation].context:
-            self._drive(simulation, cast(float, end), recorded)
-        return taken
 
     def predict(
         self,
@@ -232,14 +209,14 @@ class UsersAgent(StepwiseAgent):
         """The policy's globals go too, as another process would import their first values."""
         if not self.can_be_pickled:
             raise pickle.PicklingError("a copy of this policy would not act as it does")
-        setup = self.setup
-        whole = setup._replace(copying="all but logs") if setup.copying == "nothing" else setup
+        copying = self.setup.copying
+        whole = self.setup._replace(copying="all but logs") if copying == "nothing" else self.setup
         with self._own_globals:
-            sent = setup._replace(policy=None, env=None), whole.snapshot()  # type: ignore[arg-type]
+            sent = whole.snapshot(), copying
         return super().__getstate__() | {"setup": sent, "_rows": [], "_own_globals": None}
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
         super().__setstate__(attributes)
-        setup, snapshot = cast(tuple[RunSetup, Snapshot], attributes["setup"])
+        snapshot, copying = cast(tuple[Snapshot[RunSetup], Copying], attributes["setup"])
         self._own_globals = arrived = snapshot.fresh(0, streams=())
-        self.setup = setup._replace(policy=arrived.value[0], env=arrived.value[1])
+        self.setup = arrived.value._replace(copying=copying)

@@ -1,30 +1,25 @@
 """From a user's policy to the quickest agent that acts as the plain loop does."""
 
-import sys
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
-from mcq_gym.agents.base import Agent, GivenObservations, PolicyWarning
-from mcq_gym.agents.shared import SharedNetwork
-from mcq_gym.errors import InputError, one_of, shown
+from mcq_gym.agents.base import Agent, PolicyWarning
+from mcq_gym.errors import InputError, shown
 from mcq_gym.ids import RANDOM
 from mcq_gym.policies.users import checks
 from mcq_gym.policies.users.agent import RunSetup
 from mcq_gym.policies.users.environments import EnvSettings, Target
-from mcq_gym.policies.users.forms import adapter_for
+from mcq_gym.policies.users.forms import adapter_for, is_module
 from mcq_gym.policies.users.functions import FactoryPolicy, function_of, needs_no_arguments
 from mcq_gym.policies.users.loop import LoopAgent
 from mcq_gym.policies.users.memory import Snapshot, scratch_copy
 from mcq_gym.policies.users.observations import NO_VERSION, inputs_of
 from mcq_gym.policies.users.saved_models import SavedModel
 from mcq_gym.policies.users.shortcuts import quickest
-
-if TYPE_CHECKING:
-    from torch import nn
 
 _FLAGS = ("factory", "batched", "deterministic")
 OPTIONS = (*EnvSettings.__annotations__, "normalize", *_FLAGS)
@@ -36,12 +31,16 @@ def users_agent(name: str, given: object, target: Target, options: Mapping[str, 
     for flag in _FLAGS:
         if not isinstance(options.get(flag, True), bool | np.bool_):
             raise InputError(f"{flag} must be True or False, got {shown(options[flag])}.")
-    if shared := _shared_agent(name, given, target, options):
-        return shared
+    if is_module(given) and {**target.settings, **options}.get("observe") == "skills":
+        from mcq_gym.policies.users.plain_networks import shared_agent
+
+        if shared := shared_agent(name, given, target, options):
+            return shared
     if target.draws_systems:
         raise InputError(
-            f"{RANDOM} changes its system, and an agent is for one. Give a torch module from a "
-            "row to a number, which suits them all, or score the policy in a loop of your own."
+            f"{RANDOM} changes its system, and an agent is for one. A torch module from a row to "
+            "a number suits them all, if it has only Linear, ReLU and Tanh layers and no hooks. "
+            "Score any other policy in a loop of your own."
         )
     example = _built_once(given) if options.get("factory") else given
     model = example.model if isinstance(example, SavedModel) else example
@@ -61,10 +60,9 @@ def users_agent(name: str, given: object, target: Target, options: Mapping[str, 
         setup = RunSetup(built, env, inputs.after_env, "all" if holds_env else "nothing")
 
     loop = LoopAgent(name, inputs, setup)
-    agent: Agent = loop
-    if trial := checks.settle_copying(loop, sample, doubts):
-        without_env = inputs.without_env(has_episodes=setup.policy.has_episodes)
-        agent = quickest(loop, trial, sample, without_env, batched=batched, holds_env=holds_env)
+    tried = quickest(loop, inputs, sample, doubts, batched=batched, holds_env=holds_env)
+    agent = tried or loop
+    if tried:
         with suppress(Exception):  # a policy that is asked out of turn may raise anything
             if not agent.batched and loop.setup.copying != "nothing":
                 doubts += checks.unfilled_logs(loop.setup, sample)
@@ -74,32 +72,9 @@ def users_agent(name: str, given: object, target: Target, options: Mapping[str, 
     doubts += inputs.out_of_reach(has_episodes=setup.policy.has_episodes)
     for doubt in doubts:
         # The result always names the version. It is worth an interruption only where it matters.
-        if NO_VERSION not in doubt or (trial and checks.reads_observations(setup.policy, sample)):
+        if NO_VERSION not in doubt or (tried and checks.reads_observations(setup.policy, sample)):
             warnings.warn(f"policy {shown(name)}: {doubt}", PolicyWarning, stacklevel=2)
     agent.warnings, agent.observations = tuple(doubts), inputs.described()
-    return agent
-
-
-def _shared_agent(
-    name: str, given: object, target: Target, options: Mapping[str, object]
-) -> Agent | None:
-    """For a torch module that takes one skill's row. It keeps the weights as they are now."""
-    settings = {**target.settings, **options}
-    is_module = isinstance(given, getattr(sys.modules.get("torch.nn"), "Module", ()))
-    if settings.get("observe") != "skills" or not is_module:
-        return None
-    from mcq_gym.policies.users.torch_policies import shared_layers
-
-    if not (layers := shared_layers(cast("nn.Module", given))):
-        return None
-    changes = [type(each).__name__ for each in (target.chain.changing if target.chain else ())]
-    for other in [*options.keys() - {"observe", "version", "control", "interval"}, *changes]:
-        raise InputError(f"a shared network reads the rows as they are, without {shown(other)}.")
-    control = one_of("control", settings.get("control", "dispatch"), ("dispatch", "priority"))
-    agent = SharedNetwork(layers, control).agent(name, target.scenario, settings)
-    agent.observations = GivenObservations(
-        cast(int, settings.get("version", 1)), "skills", False, ()
-    )
     return agent
 
 

@@ -1,6 +1,7 @@
 """Checks of a policy's memory and inputs. Each gives doubts: sentences for the user."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -28,19 +29,14 @@ _UNREPEATABLE = (
 )
 
 
-def settle_copying(loop: UsersAgent, sample: EnvSample, doubts: list[str]) -> Trial | None:
-    """Set how much of the policy each run copies. Returns the trial, if the loop repeats in it."""
+def trial_of(loop: UsersAgent, doubts: list[str]) -> Trial | None:
+    """A trial of the loop, unless the policy cannot be copied for one or fails in it."""
     setup, policy = loop.setup, loop.setup.policy
-
-    def give_up_copying(reason: str) -> None:
-        loop.setup, loop.can_be_pickled = setup._replace(copying="nothing"), False
-        doubts.append(f"{reason}, {_SHARED}")
-
     try:
         snapshot = setup.snapshot()
         snapshot.fresh(0)
     except Exception as error:  # a user's object can refuse in any way
-        give_up_copying(f"it cannot be copied ({printable(repr(error))})")
+        _give_up_copying(loop, f"it cannot be copied ({printable(repr(error))})", doubts)
         return None
     if setup.copying == "all":
         loop.setup = setup._replace(copying="all but logs")
@@ -49,20 +45,28 @@ def settle_copying(loop: UsersAgent, sample: EnvSample, doubts: list[str]) -> Tr
         doubts.append(f"it holds a {stuck}, which cannot be copied, {_SHARED}")
         if not policy.takes_batches:  # a trial would use some of it up, and could gain little
             return None
-    with setup.scratch() as own:
-        try:
-            trial = Trial(own)
-        except Exception:  # the first run will say why it fails
-            return None
-        if not trial.repeats:
-            doubts.append(_UNREPEATABLE)
-            return None
-        if setup.copying == "all" and not trial.needs_no_logs():
-            loop.setup = setup
+    with suppress(Exception):  # the first run will say why it fails
+        return Trial(setup)
+    return None
+
+
+def settle_copying(loop: UsersAgent, trial: Trial, sample: EnvSample, doubts: list[str]) -> bool:
+    """Set how much of the policy each run copies. Returns whether such copies can be trusted."""
+    if not trial.repeats():
+        doubts.append(_UNREPEATABLE)
+        return False
+    if loop.setup.copying == "all but logs" and not trial.needs_no_logs():
+        loop.setup = loop.setup._replace(copying="all")
+    policy = loop.setup.policy
     if not isinstance(policy, FactoryPolicy) and _copy_differs(policy, sample):
-        give_up_copying("a copy of it makes other choices than it does")
-        return None
-    return trial
+        _give_up_copying(loop, "a copy of it makes other choices than it does", doubts)
+        return False
+    return True
+
+
+def _give_up_copying(loop: UsersAgent, reason: str, doubts: list[str]) -> None:
+    loop.setup, loop.can_be_pickled = loop.setup._replace(copying="nothing"), False
+    doubts.append(f"{reason}, {_SHARED}")
 
 
 def _copy_differs(policy: Policy, sample: EnvSample) -> bool:

@@ -3,26 +3,29 @@
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, TypeGuard
 
 from gymnasium import spaces
 
 from mcq_gym.errors import InputError
 from mcq_gym.policies.users.functions import FunctionPolicy, function_of
 from mcq_gym.policies.users.memory import scratch_copy
-from mcq_gym.policies.users.protocol import Policy, each_array, row_of
+from mcq_gym.policies.users.protocol import Policy
 from mcq_gym.policies.users.trial import answers
 from mcq_gym.policies.users.wrappers import EnvSample
 
 if TYPE_CHECKING:
     from torch import nn
 
-Adapter = Callable[[object], Policy]
+
+def is_module(thing: object) -> TypeGuard["nn.Module"]:
+    """Without importing torch."""
+    return isinstance(thing, getattr(sys.modules.get("torch.nn"), "Module", ()))
 
 
 def adapter_for(
     example: object, sample: EnvSample, actions: spaces.Space, *, batched: bool, deterministic: bool
-) -> Adapter:
+) -> Callable[..., Policy]:
     """What makes a `Policy` of this object, or of another like it."""
     function = function_of(example)
     library = str(getattr(function, "__module__", "")).partition(".")[0]
@@ -32,9 +35,10 @@ def adapter_for(
         return partial(model_policy, deterministic=deterministic)
     calling = partial(FunctionPolicy, deterministic=deterministic)
     one_at_a_time, in_batches = (partial(calling, needs_batches=flag) for flag in (False, True))
-    is_module = isinstance(example, getattr(sys.modules.get("torch.nn"), "Module", ()))
-    if function is example and is_module:
-        if adapter := _module_adapter(cast("nn.Module", example), sample, actions, deterministic):
+    if function is example and is_module(example):
+        from mcq_gym.policies.users.torch_policies import module_adapter
+
+        if adapter := module_adapter(example, sample.observations, actions, deterministic):
             return adapter
         if not batched and not _answers_alone(one_at_a_time(example), sample):
             raise InputError(
@@ -55,23 +59,3 @@ def adapter_for(
 def _answers_alone(policy: Policy, sample: EnvSample) -> bool:
     with scratch_copy(policy) as own:
         return answers(own, sample._replace(masks=sample.masks[:1])) is not None
-
-
-def _module_adapter(
-    module: "nn.Module", sample: EnvSample, actions: spaces.Space, deterministic: bool
-) -> Adapter | None:
-    """A lone observation comes first. In a batch, a layer may work across the rows."""
-    from mcq_gym.policies.users.torch_policies import gives_outputs, module_policy
-
-    alone, first = row_of(sample.observations, 0), each_array(lambda a: a[:1], sample.observations)
-    for observations, batch in ((alone, ()), (first, (1,))):
-        with scratch_copy(module) as own:
-            if gives_outputs(own, observations, batch, actions):
-                adapter = partial(
-                    module_policy,
-                    scores=isinstance(actions, spaces.Discrete),
-                    needs_batches=bool(batch),
-                    deterministic=deterministic,
-                )
-                return cast(Adapter, adapter)
-    return None

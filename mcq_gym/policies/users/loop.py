@@ -5,24 +5,18 @@ simulations with the same customers. The policy plays a copy of its own environm
 actions that reach the queue there are repeated in the simulation that is measured.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from mcq_gym.engine.simulation import Masks
-from mcq_gym.policies.users.agent import Act, Runs, UsersAgent, one_by_one
-from mcq_gym.policies.users.protocol import Observation, Policy
-from mcq_gym.policies.users.wrappers import RunEnvironment
-
-Prepare = Callable[[Observation, Masks], Observation]
+from mcq_gym.policies.users.agent import Act, Runs, RunSetup, UsersAgent, one_by_one
 
 
-def plain_loop(
-    policy: Policy, env: RunEnvironment, prepare: Prepare, seed: int
-) -> Iterator[object]:
-    """The actions that reach the queue in one run. `policy` and `env` are the run's own copies."""
-    policy = policy.started(seed)
+def plain_loop(own: RunSetup, seed: int) -> Iterator[object]:
+    """The actions that reach the queue in one run, which has `own` to itself."""
+    policy, env = own.policy.started(seed), own.env
+    assert env is not None
     env.start(seed)
     while True:
-        ended = env.step(policy.act(prepare(env.observation, env.mask), env.mask))
+        ended = env.step(policy.act(own.prepare(env.observation, env.mask), env.mask))
         if ended:  # a wrapper began a new episode, and the queue goes on
             policy.reset()
         while env.taken:
@@ -33,11 +27,8 @@ class LoopAgent(UsersAgent):
     """Takes no shortcut."""
 
     def _start_runs(self, seeds: list[int]) -> Runs:
-        prepare = self.setup.prepare.frozen()
-
-        def start(policy: Policy, env: RunEnvironment | None, seed: int) -> Act:
-            assert env is not None
-            actions = plain_loop(policy, env, prepare.__call__, seed)
+        def start(own: RunSetup, seed: int) -> Act:
+            actions = plain_loop(own, seed)
             return lambda observation, mask: next(actions)
 
         return one_by_one(self.setup, seeds, start)

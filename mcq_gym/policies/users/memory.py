@@ -80,20 +80,19 @@ class RunCopy(Generic[Value]):
         places: Sequence[Variable | GlobalStream],
         contents: Sequence[object],
         logs: Sequence[_Logs],
-        hidden: Sequence[Variable] | None,
+        log_variables: Sequence[Variable],
     ) -> None:
-        self.value, self._places, self._contents, self._logs = value, places, contents, logs
-        self._hidden = hidden
+        self.value, self._places, self._contents = value, places, contents
+        self._logs, self._log_variables = logs, log_variables
         for each in logs:
             each.carry(each.own, each.copied)
 
     def hide_logs(self) -> None:
-        """In a copy that was made for this, make each log `Unreadable`."""
-        if self._hidden is not None:
-            for variable in self._hidden:
-                variable.set(Unreadable())
-            for each in self._logs:
-                each.copied.update(dict.fromkeys(each.names, Unreadable()))
+        """Make the logs `Unreadable`. They are shared, so the original must be a scratch copy."""
+        for variable in self._log_variables:
+            variable.set(Unreadable())
+        for each in self._logs:
+            each.copied.update(dict.fromkeys(each.names, Unreadable()))
 
     def _swap(self) -> None:
         # All are read before any is set, as two closures may share a cell.
@@ -167,22 +166,15 @@ class Snapshot(Generic[Value]):
             raise pickle.PicklingError("two functions share a nonlocal variable")
         return self.__dict__ | {"reached": []}
 
-    def fresh(
-        self, seed: int, streams: Collection[str] = STREAMS, *, hiding_logs: bool = False
-    ) -> RunCopy[Value]:
-        """A copy of its own, with these global random streams seeded.
-
-        With `hiding_logs`, the user's logs are left alone, and the copy can `hide_logs`.
-        """
+    def fresh(self, seed: int, streams: Collection[str] = STREAMS) -> RunCopy[Value]:
+        """A copy of its own, with these global random streams seeded."""
         reader = MemoryUnpickler(io.BytesIO(self.content))
         reader.shared = self._shared
         value, contents = reader.load(), [reader.load() for _ in self._variables]
         logs = [
-            _Logs(names, {} if hiding_logs else own, vars_of(copied))
+            _Logs(names, own, vars_of(copied))
             for (names, own), copied in zip(self._log_owners, reader.load(), strict=True)
         ]
-        hidden = self._log_variables if hiding_logs else []
-        contents += [Unreadable() for _ in hidden]
         seeded = [stream for name, stream in global_streams().items() if name in streams]
         with _ONE_RUN_AT_A_TIME:
             for stream in seeded:
@@ -190,8 +182,7 @@ class Snapshot(Generic[Value]):
                 stream.seed(seed)
                 contents.append(stream.get())
                 stream.set(before)
-        places: list[Variable | GlobalStream] = [*self._variables, *hidden, *seeded]
-        return RunCopy(value, places, contents, logs, hidden if hiding_logs else None)
+        return RunCopy(value, [*self._variables, *seeded], contents, logs, self._log_variables)
 
     def named_lists(self) -> list[tuple[str, list[object]]]:
         """The lists that were met, each with the variable, attribute or key that holds it."""
@@ -224,15 +215,12 @@ class Snapshot(Generic[Value]):
                     _refill(container, contents)
 
 
-@contextmanager
-def scratch_copy(value: Value, substitutes: Mapping[int, object] | None = None) -> Iterator[Value]:
+def scratch_copy(value: Value, substitutes: Mapping[int, object] | None = None) -> RunCopy[Value]:
     """A copy to try things on, logs and all, or the value itself if it refuses to be copied."""
     try:
-        own = Snapshot(value, substitutes).fresh(0)
+        return Snapshot(value, substitutes).fresh(0)
     except Exception:  # a user's object can refuse in any way
-        own = Snapshot(value, {id(value): Shared(value)}).fresh(0)
-    with own as copied:
-        yield copied
+        return Snapshot(value, {id(value): Shared(value)}).fresh(0)
 
 
 def _as_numpy(thing: object) -> object:

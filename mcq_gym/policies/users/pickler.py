@@ -214,6 +214,8 @@ class MemoryPickler(pickle.Pickler):
         for name in names:
             variable = Variable(scope, code, name)
             value = variable.get()
+            if scope == "global" and value is Unset and hasattr(builtins, name):
+                continue
             if self._takes_for_log(name, value, uses):
                 self.log_variables.append(variable)
             elif isinstance(value, ModuleType):
@@ -221,7 +223,7 @@ class MemoryPickler(pickle.Pickler):
                 self.variables += [
                     Variable("global", value, each) for each in used if each in vars(value)
                 ]
-            elif scope != "global" or value is not Unset or not hasattr(builtins, name):
+            else:
                 self.variables.append(variable)
 
 

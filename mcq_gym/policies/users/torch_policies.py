@@ -1,11 +1,11 @@
-"""Torch modules and Stable-Baselines3 models as a `Policy`, and their weights for the engine.
+"""Torch modules and Stable-Baselines3 models as a `Policy`.
 
 Only import this once a user has handed over such an object.
 """
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Self, cast
 
@@ -14,31 +14,17 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from mcq_gym.agents.base import Actions, Agent, as_array
-from mcq_gym.agents.layers import Layers, LayersAgent, Sampling, Scaling, best_scored
-from mcq_gym.agents.priority_network import PriorityNetwork, PriorityNetworkAgent
-from mcq_gym.engine.networks import MAX_WIDTH, Dense
+from mcq_gym.agents.base import Actions, as_array
+from mcq_gym.agents.layers import Sampling, best_scored
 from mcq_gym.engine.simulation import Masks
-from mcq_gym.model.layout import Layout
-from mcq_gym.model.skill_rows.columns import COLUMNS
 from mcq_gym.numeric import Flags, Floats
-from mcq_gym.policies.users.agent import RunSetup, UsersAgent
+from mcq_gym.policies.users.environments import library_name
 from mcq_gym.policies.users.functions import FunctionPolicy, reset_method
-from mcq_gym.policies.users.normalisation import Preparation
-from mcq_gym.policies.users.protocol import Observation, Policy, batch_of, each_array
+from mcq_gym.policies.users.memory import scratch_copy
+from mcq_gym.policies.users.protocol import Observation, Policy, batch_of, each_array, row_of
 
 _ACTOR_MODULES = ("stable_baselines3.common.policies", "sb3_contrib.common.maskable.policies")
 _WAY_TO_ACTION = ("predict", "_predict", "get_distribution", "_get_action_dist_from_latent")
-_ACTIVATIONS = {nn.ReLU: "relu", nn.Tanh: "tanh"}
-_NO_CHANGE = (nn.Identity, nn.Flatten, nn.Dropout)  # once training is over
-
-
-def _is_librarys(thing: object) -> bool:
-    return type(thing).__module__.startswith(("stable_baselines3", "sb3_contrib"))
-
-
-def _class_is(thing: object, name: str) -> bool:
-    return type(thing).__name__ == name and _is_librarys(thing)
 
 
 def is_plain_actor(policy: nn.Module) -> bool:
@@ -47,14 +33,6 @@ def is_plain_actor(policy: nn.Module) -> bool:
     return all(getattr(method, "__module__", None) in _ACTOR_MODULES for method in methods) and (
         type(policy.action_dist).__name__.removeprefix("Maskable") == "CategoricalDistribution"
     )
-
-
-def _is_plain_gaussian(policy: nn.Module) -> bool:
-    return _class_is(policy, "ActorCriticPolicy") and isinstance(policy.action_space, spaces.Box)
-
-
-def _is_plain_critic(policy: nn.Module) -> bool:
-    return type(policy).__module__ == "stable_baselines3.dqn.policies"
 
 
 def takes_masks(policy: nn.Module) -> bool:
@@ -112,7 +90,7 @@ class OutputPolicy(FunctionPolicy):
     sampling = None
 
     def __init__(self, network: nn.Module, *, needs_batches: bool, deterministic: bool) -> None:
-        outputs = partial(_outputs, network)
+        outputs = partial(outputs_of, network)
         super().__init__(network, outputs, needs_batches=needs_batches, deterministic=deterministic)
         self.network, self.takes_batches = network, True
 
@@ -126,18 +104,19 @@ class ModelPolicy(FunctionPolicy):
         super().__init__(network, needs_batches=True, deterministic=deterministic)
         self.network = network
         self._recurrent = type(network).__module__ == "sb3_contrib.common.recurrent.policies"
-        self.has_episodes = self._recurrent or not _is_librarys(network)
+        self.has_episodes = self._recurrent or not library_name(network)
         self.by_counts = deterministic and not self._recurrent
+        self._by_logits, self._masked = is_plain_actor(network), takes_masks(network)
 
     def act_together(
         self, runs: Sequence[Self], observations: Observation, masks: Flags
     ) -> Actions:
         if self._recurrent:
             return self._act_on_states(runs, observations, masks)
-        if not is_plain_actor(self.network):
+        if not self._by_logits:
             return super().act_together(runs, observations, masks)
         logits = as_array(_logits(self.network, observations))
-        return best_scored(logits, masks if takes_masks(self.network) else None)
+        return best_scored(logits, masks if self._masked else None)
 
     def _act_on_states(
         self, runs: Sequence[Self], observations: Observation, masks: Flags
@@ -203,16 +182,24 @@ def model_policy(model: object, *, deterministic: bool) -> Policy:
     return ModelPolicy(network, deterministic=False)
 
 
-def module_policy(
-    module: nn.Module, *, scores: bool, needs_batches: bool, deterministic: bool
-) -> Policy:
-    """For a module that gives `scores` for the actions, or else the action itself."""
-    if scores:
-        sampling = None if deterministic else Sampling()
-        return ScoringPolicy(
-            module, _log_scores, masked=True, sampling=sampling, needs_batches=needs_batches
-        )
-    return OutputPolicy(module, needs_batches=needs_batches, deterministic=deterministic)
+def module_adapter(
+    module: nn.Module, sample: Observation, space: spaces.Space, deterministic: bool
+) -> Callable[[nn.Module], Policy] | None:
+    """What makes a `Policy` of a module that gives a score for each action, or a `Box`'s numbers.
+
+    A lone observation comes first. In a batch, a layer may work across the rows.
+    """
+    adapter: Callable[..., Policy] = partial(OutputPolicy, deterministic=deterministic)
+    shape, alone = space.shape or (), row_of(sample, 0)
+    if isinstance(space, spaces.Discrete):
+        shape, sampling = (int(space.n),), None if deterministic else Sampling()
+        adapter = partial(ScoringPolicy, scores=_log_scores, masked=True, sampling=sampling)
+    for given, batch in ((alone, ()), (batch_of(alone), (1,))):
+        with scratch_copy(module) as own, suppress(Exception):  # it may want arrays, or a mask too
+            answer = outputs_of(own, given)
+            if answer.is_floating_point() and answer.shape == batch + shape:
+                return partial(adapter, needs_batches=bool(batch))
+    return None
 
 
 @torch.no_grad()
@@ -234,7 +221,7 @@ def _greedy(policy: nn.Module, observations: Observation) -> Floats:
 
 
 @torch.no_grad()
-def _outputs(module: nn.Module, observations: Observation) -> Tensor:
+def outputs_of(module: nn.Module, observations: Observation) -> Tensor:
     """Those of the module out of training mode."""
     like = next(module.parameters(), torch.zeros(0))
     given = each_array(partial(torch.tensor, dtype=like.dtype, device=like.device), observations)  # type: ignore[arg-type]
@@ -250,20 +237,8 @@ def _outputs(module: nn.Module, observations: Observation) -> Tensor:
 
 def _log_scores(module: nn.Module, observations: Observation) -> Tensor:
     """A last softmax gives chances, whose logarithms are the scores."""
-    answer, last = _outputs(module, observations), [*_in_order(module)][-1:]
+    answer, last = outputs_of(module, observations), [*in_order(module)][-1:]
     return answer.log() if last and isinstance(last[0], nn.Softmax) else answer
-
-
-def gives_outputs(
-    module: nn.Module, observations: Observation, batch: tuple[int, ...], space: spaces.Space
-) -> bool:
-    """Whether it gives a score for each action, or a `Box`'s numbers, for such a `batch`."""
-    shape = (int(space.n),) if isinstance(space, spaces.Discrete) else space.shape or ()
-    try:
-        answer = _outputs(module, observations)
-    except Exception:  # a module may want NumPy arrays, or a mask too
-        return False
-    return torch.is_tensor(answer) and answer.is_floating_point() and answer.shape == batch + shape
 
 
 @contextmanager
@@ -282,96 +257,9 @@ def inputs_to(network: nn.Module) -> Iterator[list[Floats]]:
             hook.remove()
 
 
-def _in_order(module: nn.Module) -> Iterator[nn.Module]:
+def in_order(module: nn.Module) -> Iterator[nn.Module]:
     if type(module) is nn.Sequential:
         for part in module:
-            yield from _in_order(part)
+            yield from in_order(part)
     else:
         yield module
-
-
-def _modules_of(policy: nn.Module) -> list[nn.Module]:
-    """What an observation passes through on its way to the scores."""
-    if _is_plain_critic(policy):
-        extractor, rest = policy.q_net.features_extractor, [policy.q_net.q_net]  # type: ignore[union-attr]
-    elif _class_is(policy, "SACPolicy") or _class_is(policy, "TD3Policy"):
-        actor = cast(nn.Module, policy.actor)
-        squashed = [actor.latent_pi, actor.mu, nn.Tanh()] if hasattr(actor, "latent_pi") else None
-        extractor, rest = actor.features_extractor, squashed or [actor.mu]
-    elif _is_plain_gaussian(policy) or (
-        is_plain_actor(policy) and _class_is(policy.mlp_extractor, "MlpExtractor")
-    ):
-        extractor = policy.pi_features_extractor
-        rest = [policy.mlp_extractor.policy_net, policy.action_net]  # type: ignore[union-attr]
-    else:
-        return [policy]
-    return rest if _class_is(extractor, "FlattenExtractor") else [policy]  # type: ignore[return-value]
-
-
-def plain_layers(network: nn.Module, scaling: Scaling) -> Layers | None:
-    """The network as the engine runs it, if it is made of nothing but what the engine has."""
-    parts = [part for module in _modules_of(network) for part in _in_order(module)]
-    if parts and type(parts[-1]) in (nn.Softmax, nn.LogSoftmax):  # they keep the order
-        parts.pop()
-    dense: list[Dense] = []
-    for part in parts:
-        if type(part) is nn.Linear and part.weight.dtype in (torch.float32, torch.float64):
-            bias = torch.zeros(part.out_features) if part.bias is None else part.bias
-            weights = (
-                as_array(each).astype(np.float32, copy=False) for each in (part.weight, bias)
-            )
-            dense.append(Dense(next(weights), next(weights), "identity"))
-        elif type(part) in _ACTIVATIONS and dense and dense[-1].activation == "identity":
-            dense[-1] = dense[-1]._replace(activation=_ACTIVATIONS[type(part)])
-        elif type(part) not in _NO_CHANGE:
-            return None
-    finite = all(np.isfinite(array).all() for layer in dense for array in layer[:2])
-    hooked = any(
-        part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part)
-        for part in network.modules()
-    )
-    if not dense or not finite or hooked or any(len(d.bias) > MAX_WIDTH for d in dense[:-1]):
-        return None
-    return Layers(tuple(dense), scaling, not hasattr(network, "predict") or takes_masks(network))
-
-
-def shared_layers(network: nn.Module) -> tuple[Dense, ...] | None:
-    """A copy of its layers, if they are plain and lead from a skill's row to one number."""
-    layers = plain_layers(network, Scaling(np.zeros(0), np.ones(0)))
-    if not layers or layers.dense[0].weight.shape[1] != len(COLUMNS):
-        return None
-    ends_in_softmax = any(type(part) in (nn.Softmax, nn.LogSoftmax) for part in network.modules())
-    if len(layers.dense[-1].bias) != 1 or ends_in_softmax:
-        return None
-    return tuple(Dense(weight.copy(), bias.copy(), last) for weight, bias, last in layers.dense)
-
-
-def network_agent(loop: UsersAgent, setup: RunSetup) -> Agent | None:
-    """An agent that acts as `loop` should without calling torch, if the network is plain."""
-    policy, layout = cast(ScoringPolicy | ModelPolicy, setup.policy), loop.layout
-    if layout.observe == "skills":
-        return None
-    if loop.control == "priority":
-        return _priority_agent(loop, setup)
-    if loop.control != "dispatch" or isinstance(policy, OutputPolicy):
-        return None
-    if not (policy.sampling or policy.by_counts):
-        return None
-    present = partial(_present_layers, policy.network, setup.prepare, layout)
-    layers = present()
-    return layers and LayersAgent(loop.name, layout, layers, policy.sampling, follows=present)
-
-
-def _priority_agent(loop: UsersAgent, setup: RunSetup) -> Agent | None:
-    policy = cast(OutputPolicy | ModelPolicy, setup.policy)
-    present = partial(_present_layers, policy.network, setup.prepare, loop.layout)
-    if not policy.by_counts or (layers := present()) is None:
-        return None
-    network = PriorityNetwork(layers, loop.interval)
-    return PriorityNetworkAgent(loop.name, loop.layout, network, follows=present)
-
-
-def _present_layers(network: nn.Module, prepare: Preparation, layout: Layout) -> Layers | None:
-    unscaled = Scaling(np.zeros(layout.size), np.ones(layout.size))
-    scalings = prepare.statistics.now().scalings if prepare.statistics else {}
-    return plain_layers(network, scalings.get(None, unscaled))

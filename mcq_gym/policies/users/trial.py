@@ -1,22 +1,21 @@
 """A few short runs of the plain loop, against which each shortcut is checked."""
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from mcq_gym.agents.base import Agent
-from mcq_gym.agents.priority_network import PriorityNetworkAgent
-from mcq_gym.engine.actions import checked_box
-from mcq_gym.engine.simulation import Masks
-from mcq_gym.numeric import Floats
-from mcq_gym.policies.users.agent import RunSetup, UsersAgent
+from mcq_gym.agents.base import Actions, Agent
+from mcq_gym.agents.stepwise import StepwiseAgent
+from mcq_gym.engine.simulation import Simulation
+from mcq_gym.numeric import Flags, Floats, Indices, Singles
+from mcq_gym.policies.users.agent import RunSetup
 from mcq_gym.policies.users.loop import plain_loop
-from mcq_gym.policies.users.memory import RunCopy
-from mcq_gym.policies.users.protocol import Observation, Policy, row_of
-from mcq_gym.policies.users.wrappers import EnvSample, RunEnvironment
+from mcq_gym.policies.users.memory import Snapshot
+from mcq_gym.policies.users.protocol import Policy, row_of
+from mcq_gym.policies.users.wrappers import EnvSample
 
 _SEEDS = (0, 1, 2, 3)
 # For each run. A prime, so that a counter which passes from run to run is seldom back in step.
@@ -33,80 +32,87 @@ class _Played(NamedTuple):
     ran_out: bool
 
 
+def _play(snapshot: Snapshot[RunSetup], seed: int) -> _Played:
+    copy, actions = snapshot.fresh(seed), []
+    with copy as own:
+        assert own.env is not None
+        own.env.shorten()
+        loop = plain_loop(own, seed)
+        for _ in range(_CHOICES):
+            copy.hide_logs()  # each time, as an assignment puts a real value back
+            actions.append(next(loop))
+    queue = own.env.simulation
+    return _Played(actions, queue.times()[0], queue.totals().queue_area[0], own.env.has_ended)
+
+
 class Trial:
-    """Plays the loop at once, and raises whatever the policy raises.
+    """Plays the loop at once on a scratch copy, and raises whatever the policy raises.
 
     Attributes:
-        repeats: Whether the first run, played again, made the same choices.
         met_choices: Whether the system offered enough of them to go by.
     """
 
     def __init__(self, setup: RunSetup) -> None:
-        self._setup, snapshot = setup, setup.snapshot()
-        seeds = (_SEEDS[0], *_SEEDS, _SEEDS[0])
-        first, *self._runs, last = (self._play(snapshot.fresh(seed), seed) for seed in seeds)
-        self.repeats = _alike(first.actions, self._runs[0].actions) and self._is_first(last)
+        self._scratch = setup.scratch()
+        with self._scratch as own:
+            self._snapshot = own.snapshot()
+            self._runs = [_play(self._snapshot, seed) for seed in _SEEDS]
         self.met_choices = not all(run.ran_out for run in self._runs)
 
-    def _play(self, own: RunCopy[tuple[Policy, RunEnvironment | None]], seed: int) -> _Played:
-        frozen = self._setup.prepare.frozen()
+    def _replays(self, snapshot: Snapshot[RunSetup]) -> bool:
+        try:
+            return same_answers(_play(snapshot, _SEEDS[0]).actions, self._runs[0].actions)
+        except Exception:  # it did not fail the first time
+            return False
 
-        def prepare(observation: Observation, mask: Masks) -> Observation:
-            own.hide_logs()  # before every choice, as an assignment puts a real value back
-            return frozen(observation, mask)
-
-        with own as (policy, env):
-            assert env is not None
-            env.shorten()
-            actions = list(itertools.islice(plain_loop(policy, env, prepare, seed), _CHOICES))
-        queue = env.simulation
-        return _Played(actions, queue.times()[0], queue.totals().queue_area[0], env.has_ended)
-
-    def _is_first(self, run: _Played) -> bool:
-        return _alike(run.actions, self._runs[0].actions)
+    def repeats(self) -> bool:
+        """Whether the first run makes the same choices again, twice, so `_CHOICES` apart."""
+        with self._scratch:
+            return self._replays(self._snapshot) and self._replays(self._snapshot)
 
     def needs_no_logs(self) -> bool:
         """Whether the choices are the same when what looks like a log cannot be read."""
-        snapshot = self._setup._replace(copying="all but logs").snapshot()
-        try:
-            hidden = snapshot.fresh(_SEEDS[0], hiding_logs=True)
-            return not snapshot.logs or self._is_first(self._play(hidden, _SEEDS[0]))
-        except Exception:  # it tried to read one
-            return False
+        with self._scratch as own:
+            snapshot = own._replace(copying="all but logs").snapshot()
+            return not snapshot.logs or self._replays(snapshot)
 
     def agrees(self, agent: Agent, runs: int = len(_SEEDS)) -> bool:
         """Whether the agent takes the loop's actions, or inside the engine has the same queues."""
         played = self._runs[:runs]
-        seeds, times = np.array(_SEEDS[:runs], np.uint64), np.array([run.time for run in played])
+        times = np.array([run.time for run in played])
+        until = cast(float, times if agent.control == "dispatch" else times.max())  # on one clock
         try:
-            if isinstance(agent, UsersAgent):
-                taken = zip(agent.actions_until(seeds, times), played, strict=True)
-                return all(_alike(actions, run.actions) for actions, run in taken)
-            if isinstance(agent, PriorityNetworkAgent):
-                return all(map(_would_act_alike, [agent] * runs, _SEEDS, played))
-            simulation = agent.simulation(len(seeds))
-            agent.begin(simulation, seeds)
-            agent.drive(simulation, cast(float, times if agent.control == "dispatch" else times[0]))
+            simulation = agent.simulation(runs)
+            agent.begin(simulation, np.array(_SEEDS[:runs], np.uint64))
+            if isinstance(agent, StepwiseAgent):
+                return _acts_alike(agent, simulation, until, played)
+            agent.drive(simulation, until)
         except Exception:  # a policy may raise anything at a batch that it does not expect
             return False
         areas = [run.queue_areas for run in played]
         return np.allclose(simulation.totals().queue_area, areas, rtol=1e-9, atol=0)
 
 
-def _would_act_alike(agent: PriorityNetworkAgent, seed: int, run: _Played) -> bool:
-    """Along the loop's own run, since rounding may swap two priorities and so part their ways."""
-    simulation, own = agent.simulation(1), []
-    simulation.reset([seed])
-    for step, action in enumerate(run.actions[: round(run.time / agent.interval) + 1], 1):
-        own.append(agent.predict(simulation.observations()[0])[0])
-        simulation.prioritise(checked_box(action, (), agent.scenario), step * agent.interval)
-    return _alike(own, run.actions)
+def _acts_alike(
+    agent: StepwiseAgent, simulation: Simulation, until: float, played: list[_Played]
+) -> bool:
+    """Along the loop's own runs, since rounding may swap two priorities and so part their ways."""
+    to_come = [deque(run.actions) for run in played]
+    own: list[object] = []
+    loops: list[object] = []
 
+    def as_in_the_loop(observations: Singles, masks: Flags, rows: Indices) -> Actions:
+        actions = np.array(ask(observations, masks, rows))
+        for place, row in enumerate(rows):
+            if to_come[row]:
+                own.append(actions[place].copy())
+                loops.append(to_come[row].popleft())
+                actions[place] = loops[-1]
+        return actions
 
-def _alike(some: Sequence[object], others: Sequence[object]) -> bool:
-    """As far as both go."""
-    count = min(len(some), len(others))
-    return np.allclose(np.array(some[:count]), np.array(others[:count]), rtol=0, atol=_ROUNDING)
+    with agent.asking(simulation) as ask:
+        agent.drive_by(as_in_the_loop, simulation, until)
+    return same_answers(own, loops)
 
 
 def same_answers(some: object, others: object) -> bool:
