@@ -18,7 +18,6 @@ from mcq_gym.policies.users.functions import FactoryPolicy, function_of, needs_n
 from mcq_gym.policies.users.loop import LoopAgent
 from mcq_gym.policies.users.memory import Snapshot, scratch_copy
 from mcq_gym.policies.users.observations import NO_VERSION, inputs_of
-from mcq_gym.policies.users.saved_models import SavedModel
 from mcq_gym.policies.users.shortcuts import quickest
 
 _FLAGS = ("factory", "batched", "deterministic")
@@ -43,18 +42,17 @@ def users_agent(name: str, given: object, target: Target, options: Mapping[str, 
             "Score any other policy in a loop of your own."
         )
     example = _built_once(given) if options.get("factory") else given
-    model = example.model if isinstance(example, SavedModel) else example
-    held = _reached(function_of(model)) + (_reached(given) if example is not given else [])
+    held = _reached(function_of(example)) + (_reached(given) if example is not given else [])
     doubts: list[str] = []
     inputs = inputs_of(example, held, target, options, doubts)
     env, sample = inputs.env, inputs.sample()
 
     batched = None if "batched" not in options else bool(options["batched"])
     flags = {"batched": bool(batched), "deterministic": bool(options.get("deterministic", True))}
-    adapt = adapter_for(model, sample, env.action_space, **flags)
+    adapt = adapter_for(example, sample, env.action_space, **flags)
     holds_env = any(part is env.core for part in held)
     if example is given:
-        setup = RunSetup(adapt(model), env, inputs.after_env)
+        setup = RunSetup(adapt(given), env, inputs.after_env)
     else:
         built = FactoryPolicy(cast(Callable[[], object], given), adapt)
         setup = RunSetup(built, env, inputs.after_env, "all" if holds_env else "nothing")

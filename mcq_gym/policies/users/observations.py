@@ -97,7 +97,7 @@ class PolicyInputs(NamedTuple):
 
 
 def inputs_of(
-    policy: object,
+    model: object,
     held: list[object],
     target: Target,
     options: Mapping[str, object],
@@ -109,7 +109,7 @@ def inputs_of(
         held: The objects that the policy can reach.
         doubts: Gets a sentence for each reason to doubt the answer.
     """
-    scenario, model = target.scenario, policy.model if isinstance(policy, SavedModel) else policy
+    scenario = target.scenario
     asked = cast(EnvSettings, {key: options[key] for key in _DEFAULTS if key in options})
     own, normalize = _own_target(model), options.get("normalize")
     played, wrappers = _played(own, target)
@@ -129,8 +129,8 @@ def inputs_of(
     elif normalisers:
         if statistics_of(normalisers[0]).blank and getattr(model, "num_timesteps", None) != 0:
             doubts.append("its normalising wrapper is new, and lacks the statistics from training.")
-    elif isinstance(policy, SavedModel):
-        statistics = trained_on.statistics_beside(policy, scenario, doubts)
+    elif isinstance(model, SavedModel):
+        statistics = trained_on.statistics_beside(model, scenario, doubts)
     normaliser = None
     if lone:
         wrappers = []

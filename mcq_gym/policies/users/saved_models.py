@@ -6,7 +6,6 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -23,18 +22,16 @@ _MOST_RECORD_BYTES = 2**20
 _ZOO_SETTINGS = ("observe", "control", "interval", "mask_in_observation", "horizon", "reward")
 
 
-@dataclass
-class SavedModel:
-    """`model` has a loaded algorithm's attributes, without its buffers.
+class SavedModel(SimpleNamespace):
+    """A loaded algorithm's attributes, without its buffers.
 
     Attributes:
         statistics: The files that may hold its `VecNormalize`.
         named: Whether there is just one, whose name or place says that it does.
     """
 
-    model: SimpleNamespace
-    statistics: list[Path] = field(default_factory=list)
-    named: bool = False
+    statistics: list[Path]
+    named: bool
 
 
 def model_file(path: Path) -> Path | None:
@@ -69,7 +66,7 @@ def load_model(path: Path, scenario: Scenario) -> SavedModel:
         # Its schedules may not unpickle under another Python, and nothing here needs them.
         with torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
             data, weights, _ = load_from_zip_file(path, device="cpu")
-            model = SimpleNamespace(**data)  # type: ignore[arg-type]
+            model = SavedModel(**data)  # type: ignore[arg-type]
             offered = {"lr_schedule": lambda _: 0.0, "use_sde": getattr(model, "use_sde", False)}
             takes = inspect.signature(model.policy_class).parameters
             options = {name: value for name, value in offered.items() if name in takes}
@@ -82,11 +79,11 @@ def load_model(path: Path, scenario: Scenario) -> SavedModel:
             "Python with its algorithm's `load`, and give the model to `benchmark`."
         ) from None
     model.predict = model.policy.predict
-    saved = SavedModel(model, *_statistics_beside(path))
+    model.statistics, model.named = _statistics_beside(path)
     if records := next(path.parent.glob("*/config.yml"), None):
-        env = _zoo_environment(records.parent, scenario, saved)
+        env = _zoo_environment(records.parent, scenario, model)
         model.get_env = lambda: env
-    return saved
+    return model
 
 
 def _statistics_beside(path: Path) -> tuple[list[Path], bool]:

@@ -150,14 +150,14 @@ def was_normalised(model: object, scenario: Scenario) -> bool:
 
 
 def statistics_beside(
-    saved: SavedModel, scenario: Scenario, doubts: list[str]
+    model: SavedModel, scenario: Scenario, doubts: list[str]
 ) -> Statistics | None:
     """Those of the files beside a saved model that are its own."""
-    model, files = saved.model, saved.statistics
+    files = model.statistics
     last, layout = _last(model, "_last_obs"), _layout_with(model.observation_space, scenario)
     if not files or (layout and last is not None and could_be_raw(last, layout)):
         return None
-    if saved.named:
+    if model.named:
         return statistics_of(files[0])
 
     def undo_the_last(statistics: Statistics) -> bool:
