@@ -13,7 +13,7 @@ import random
 import site
 import sys
 from abc import ABC
-from collections import Counter, defaultdict, deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -28,6 +28,7 @@ from mcq_gym.policies.users.bytecode import READ_EVERYTHING, NameUses, names_in,
 from mcq_gym.policies.users.variables import Unset, Variable
 
 _UNCHANGING_BUILT_INS = frozenset((type(None), bool, int, float, str, bytes, tuple, frozenset))
+_ALWAYS_COPIED = frozenset((list, dict, set, OrderedDict))  # a torch layer holds a dozen
 CONTAINERS = (list, dict, set, deque, Counter, defaultdict, np.ndarray)
 _UNCHANGING = (type(None), int, float, str, bytes, tuple, np.generic)
 # Other libraries' objects are copied only if they are plain: unpickling some starts a cluster.
@@ -90,7 +91,7 @@ class MemoryPickler(pickle.Pickler):
             return None
         if id(thing) not in self.reached:
             self.reached[id(thing)] = thing
-            if type(thing) not in (list, dict, set) and self._is_shared(thing):
+            if type(thing) not in _ALWAYS_COPIED and self._is_shared(thing):
                 self._share(thing)
                 self._look_into(thing)
         return self._numbers.get(id(thing))
@@ -229,14 +230,15 @@ class MemoryPickler(pickle.Pickler):
 
 def _iterator_rebuilt(thing: object) -> tuple[object, ...] | None:
     """How to copy `itertools.count` and `cycle`, which Python 3.14 cannot pickle."""
+    if type(thing) not in (itertools.count, itertools.cycle):
+        return None
     with suppress(TypeError, ValueError):
         if type(thing) is itertools.count:
             return itertools.count, ast.literal_eval(repr(thing).removeprefix("count")[:-1] + ",)")
-        if type(thing) is itertools.cycle:
-            *unread, seen = (part for part in gc.get_referents(thing) if not isinstance(part, type))
-            # Without a source it is past its first turn, and a whole turn leaves it as it was.
-            turn = [*copy.copy(unread[0]), *seen] if unread else [next(thing) for _ in seen]
-            return itertools.cycle, (turn,)
+        *unread, seen = (part for part in gc.get_referents(thing) if not isinstance(part, type))
+        # Without a source it is past its first turn, and a whole turn leaves it as it was.
+        turn = [*copy.copy(unread[0]), *seen] if unread else [next(thing) for _ in seen]  # type: ignore[call-overload]
+        return itertools.cycle, (turn,)
     return None
 
 

@@ -141,9 +141,8 @@ def _in_batches(
     agent.streams, agent.probe = sample.streams, sample if may_change else None
     with setup.scratch() as own, suppress(Exception):  # it may not expect a batch
         is_unchanged, marks = _watching(own, agent.probe), stream_marks()
-        agrees = _rows_are_separate(own.policy, sample) and trial.agrees(
-            agent.using(BatchAgent, own)
-        )
+        on_trial = agent.using(BatchAgent, own)
+        agrees = _rows_are_separate(own.policy, sample) and trial.agrees(on_trial)
         if agrees and trial.met_choices and stream_marks() == marks and is_unchanged():
             return agent
     return None
