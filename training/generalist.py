@@ -28,10 +28,13 @@ from mcq_gym.policies.generalist import FILE_NAME
 from mcq_gym.policies.policy_file import FOR_ANY_SCENARIO, write_policy
 
 ROOT = Path(__file__).parents[1]
-ROUNDS, SYSTEMS, PAIRS = 800, 10, 20  # the last two in each round, and on each system
+ROUNDS, SYSTEMS, PAIRS = 2000, 24, 12  # the last two in each round, and on each system
 UNITS = 14  # with the linear score and the guard, one block of the engine's
-SPREAD, STEP, DECAY = 0.05, 0.012, 0.02
-COOLING = 0.5  # the last share of the rounds, over which the step shrinks to 0
+# Two copies soon part ways under any change, so the noise is the same for a small one and a large.
+SPREAD, STEP, DECAY = 0.14, 0.014, 0.02
+COOLING = (
+    0.6  # the last share of the rounds, over which the step shrinks to 0, and the spread to half
+)
 # From this share of the rounds on, these columns are held at their means. Halfway through, leaving
 # any one of them out had cost nothing.
 PRUNING = 0.75
@@ -57,10 +60,9 @@ def first_guess(seed):
     return shape, weights
 
 
-def gradient_on(shape, weights, seed, number):
-    return PairedCopies(training_system(number), [seed, number]).gradient(
-        shape, weights, SPREAD, PAIRS
-    )
+def gradient_on(shape, weights, spread, seed, number):
+    copies = PairedCopies(training_system(number), [seed, number])
+    return copies.gradient(shape, weights, spread, PAIRS)
 
 
 def train(rounds=ROUNDS, seed=0, executor: Executor | None = None, progress=None):
@@ -75,11 +77,13 @@ def train(rounds=ROUNDS, seed=0, executor: Executor | None = None, progress=None
         if done == int(PRUNING * rounds):
             shape = shape.without(UNREAD)
         numbers = range(done * SYSTEMS, (done + 1) * SYSTEMS)
-        gradients = np.array(list(spread_over(partial(gradient_on, shape, weights, seed), numbers)))
+        heat = min((1 - done / rounds) / COOLING, 1)
+        trial = partial(gradient_on, shape, weights, SPREAD * (1 + heat) / 2, seed)
+        gradients = np.array(list(spread_over(trial, numbers)))
         # No system may count for more than three times the usual one.
         lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
         gradients *= np.minimum(3 * np.median(lengths) / (lengths + 1e-12), 1)
-        step = STEP * min(done / 10 + 0.1, 1, (1 - done / rounds) / COOLING)
+        step = STEP * min(done / 10 + 0.1, heat)
         weights = weights + step * (adam.step(gradients.mean(axis=0)) - DECAY * weights)
         if progress:
             with atomic_path(progress, overwrite=True) as draft:

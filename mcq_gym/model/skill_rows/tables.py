@@ -154,7 +154,7 @@ class _Analysis:
         near = self.at_usual_queue(self.near_costs)
         own = (near[:, self.of_class] + self.rates)[:, :, None]
         lead = near[:, None] + self.all_rates[self.pool] - own
-        return np.where(self.scenario.urgent, 1, expit(4 * lead - 1)) * self.others
+        return np.where(self.scenario.urgent, 1, expit(6 * lead - 3)) * self.others
 
     @cached_property
     def dearer_demand(self) -> Floats:
