@@ -171,6 +171,13 @@ def test_a_time_limit_alone_restarts_a_policy():
     assert type(make_agent(longest, environment(max_episode_steps=limit))) is DirectAgent
 
 
+def test_a_time_limit_outlives_a_normalising_wrapper_that_is_switched_off():
+    limited = gym.wrappers.NormalizeObservation(environment(max_episode_steps=5))
+    bypassed = make_agent(Restarting(), limited, normalize=False)
+    expected = scored(make_agent(Restarting(), environment(max_episode_steps=5)))
+    assert scored(bypassed) == expected != scored(make_agent(Restarting(), environment()))
+
+
 def test_a_function_with_only_a_scenario_is_told_that_it_gets_v0():
     with pytest.warns(PolicyWarning, match="observations of -v0"):
         result = mcq_gym.benchmark(DESK, [longest], runs=RUNS, horizon=HORIZON, warmup=0)

@@ -77,8 +77,12 @@ class WrapperChain(NamedTuple):
         return [*found, self.core] if has_users_methods(self.core, *_STEPPING) else found
 
     @property
-    def has_time_limit(self) -> bool:
-        return "TimeLimit" in map(library_name, self.wrappers)
+    def time_limit(self) -> int | None:
+        """The steps after which a wrapper ends an episode."""
+        limits = [each for each in self.wrappers if library_name(each) == "TimeLimit"]
+        return min(
+            (cast(int, vars_of(each)["_max_episode_steps"]) for each in limits), default=None
+        )
 
     @property
     def remote_classes(self) -> list[str]:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple, cast
 
+from gymnasium.wrappers import TimeLimit
+
 from mcq_gym.agents.base import GivenObservations
 from mcq_gym.engine.actions import checked_interval
 from mcq_gym.envs.masks import MaskInObservation
@@ -65,7 +67,7 @@ class PolicyInputs(NamedTuple):
 
     def without_env(self, *, has_episodes: bool) -> Preparation | None:
         """What could take the environment's place. A time limit may lie beyond a trial's reach."""
-        is_limited = has_episodes and self.chain is not None and self.chain.has_time_limit
+        is_limited = has_episodes and self.chain and self.chain.time_limit
         return None if self.wrappers or is_limited else self.after_engine
 
     def sample(self) -> EnvSample:
@@ -131,13 +133,10 @@ def inputs_of(
             doubts.append("its normalising wrapper is new, and lacks the statistics from training.")
     elif isinstance(model, SavedModel):
         statistics = trained_on.statistics_beside(model, scenario, doubts)
-    normaliser = None
-    if lone:
-        wrappers = []
-        if normalize is not None or any(part is lone for part in held):  # it normalises by itself
-            chain = None
-        else:
-            normaliser = Normaliser(lone, model)
+    # A policy that holds the wrapper normalises by itself.
+    is_bypassed = lone and (normalize is not None or any(part is lone for part in held))
+    normaliser = Normaliser(lone, model) if lone and not is_bypassed else None
+    wrappers = [] if lone else wrappers
 
     applied = statistics or normaliser
     has_spaces = hasattr(model, "observation_space") and hasattr(model, "action_space")
@@ -165,6 +164,9 @@ def inputs_of(
             f"{checked_interval(scenario, None, settings['control']):.4g}. Give interval= to "
             "make_agent, or write the policy as model.zip:interval=T."
         )
+    if is_bypassed and chain:
+        bare, limit = QueueEnv(scenario, reward="cost", **settings), chain.time_limit
+        chain = WrapperChain.of(TimeLimit(bare, limit) if limit else bare)
     env = RunEnvironment(chain, scenario, settings)
     if applied:
         applied.now().check_fits(env.observation_space)
@@ -202,7 +204,7 @@ def _played(own: Target | None, given: Target) -> tuple[Target, list[object]]:
             f"its wrappers ({printable(', '.join(hidden))}) are in other processes. Give "
             "make_agent one environment with the same wrappers."
         )
-    return next((target for target, chain in chains if chain.has_time_limit), given), []
+    return next((target for target, chain in chains if chain.time_limit), given), []
 
 
 def _changing(target: Target, chain: WrapperChain) -> list[object]:
