@@ -137,6 +137,8 @@ def test_the_command_writes_a_scenario_a_table_and_a_page(run):
     assert list(mcq_gym.load_scenario("staffed.toml").servers) == data["servers"]
     rows = list(csv.DictReader(Path("day.csv").read_text("utf-8").splitlines()))
     assert [(row["clock"], int(row["servers"])) for row in rows][1] == ("09:15", data["servers"][1])
+    stored_table = Path(__file__).with_name("staff.format-1.csv").read_text("utf-8")
+    assert list(rows[0]) == next(csv.reader(stored_table.splitlines()))
     page = Path("day.html").read_text("utf-8")
     assert "80% start within 2 min, in every period" in page and "<b>" not in page
     assert json.loads(run(f"{line} --jobs 2")[1]) == data
