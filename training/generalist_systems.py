@@ -14,11 +14,8 @@ from mcq_gym.model.random_family import TRAINING_SEEDS, Draws
 def training_system(number: int) -> mcq_gym.Scenario:
     seed = TRAINING_SEEDS[number]
     draws = Draws(f"generalist {seed}")
-    place = draws.between(0, 1)
-    for draw, share in SHARES.items():
-        if (place := place - share) < 0:
-            break
-    return draw(draws, seed)
+    place = np.searchsorted(np.cumsum(list(SHARES.values())), draws.between(0, 1))
+    return list(SHARES)[place](draws, seed)
 
 
 def _small(_: Draws, seed: int) -> mcq_gym.Scenario:
