@@ -4,20 +4,25 @@
 
 Each of ten random systems has calls, and back-office work with a deadline of an hour to a month.
 `tuned` and the plain rules then run for at least five deadlines, of which the last three are
-measured. It fails if the backlog under `tuned` is growing, or a plain rule is clearly cheaper.
-All ten take about ten minutes of one core.
+measured. It fails if the backlog under `tuned` is growing, in those runs or in longer ones, or if a
+plain rule is clearly cheaper. One that cannot keep up pays for its backlog, since its cost alone
+can be below J*. All ten take about fifteen minutes of one core.
 """
 
 import argparse
 import sys
 import time
-import warnings
 
 import numpy as np
 
 import mcq_gym as m
-from mcq_gym.measurement.drift import DriftWarning
-from mcq_gym.measurement.windows import event_rate
+from mcq_gym.measurement.backlog import unpaid_costs
+from mcq_gym.measurement.harness import measure
+from mcq_gym.measurement.intervals import mean_and_half_width
+from mcq_gym.measurement.seeds import run_seeds
+from mcq_gym.measurement.settling import unsettled
+from mcq_gym.measurement.windows import Window, event_rate
+from mcq_gym.measurement.workers import Workers
 from mcq_gym.policies.factory import applicable_rules
 
 HOUR, DAY = 60, 1440  # in minutes
@@ -34,6 +39,7 @@ SERVERS_AND_DEADLINES = (
     (700, 7 * DAY),
 )
 RUNS, FEWEST_EVENTS = 3, 2e6  # in a run
+LONGER = 4  # times, for the second look at whether `tuned` keeps up
 
 
 def system(number: int, seed: int) -> m.Scenario:
@@ -82,19 +88,26 @@ def check(number: int, seed: int) -> bool:
     tuned = m.make_agent("tuned", scenario)
     seconds = time.process_time() - began
     horizon = max(5 * deadline, FEWEST_EVENTS / event_rate(scenario))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DriftWarning)  # it is read off the result
-        policies = [tuned, *applicable_rules(scenario)]
-        result = m.benchmark(scenario, policies, runs=RUNS, horizon=horizon, warmup=0.4 * horizon)
-    own, plain = result[0], min(result.policies[1:], key=lambda policy: policy.cost)
-    excess = result.difference(own, plain)
+    window, longer = (Window(0.4 * end, end) for end in (horizon, LONGER * horizon))
+    agents, seeds = [tuned, *applicable_rules(scenario)], run_seeds(0, RUNS, "patient classes")
+    runs = measure(agents, seeds, window, Workers())
+    troubles = [unsettled(a.name, scenario, window, r) for a, r in zip(agents, runs, strict=True)]
+    (far,) = measure([tuned], seeds, longer, Workers())
+    settled = not troubles[0] and not unsettled("tuned", scenario, longer, far)
+    costs = np.array([run.window.cost / window.length for run in runs])
+    for place in np.flatnonzero([bool(trouble) for trouble in troubles]):
+        costs[place] += unpaid_costs(scenario, runs[place].window, window.length).sum(axis=1)
+    best = 1 + int(costs[1:].mean(axis=1).argmin())
+    excess, margin = mean_and_half_width(costs[0] - costs[best])
+    backlog = runs[0].window.queue_area[:, -1].mean() / window.length
+    rival = agents[best].name + " (falls behind)" * bool(troubles[best])
     print(
-        f"| {servers} | {deadline / HOUR:g} | {own.cost:.3g} | {plain.cost:.3g}, {plain.name} "
-        f"| {own.classes[-1].queue:,.0f} | {'no' if own.warning else 'yes'} | {seconds:.0f} "
-        f"| `{tuned.spec}` |",
+        f"| {servers} | {deadline / HOUR:g} | {costs[0].mean():.3g} "
+        f"| {costs[best].mean():.3g}, {rival} "
+        f"| {backlog:,.0f} | {'yes' if settled else 'no'} | {seconds:.0f} | `{tuned.spec}` |",
         flush=True,
     )
-    return own.warning is None and excess.mean <= excess.ci
+    return settled and excess <= margin
 
 
 def main() -> None:

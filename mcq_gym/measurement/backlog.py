@@ -18,7 +18,7 @@ from mcq_gym.engine.simulation import Totals
 from mcq_gym.model.scenario import CustomerClass, Scenario
 from mcq_gym.numeric import Flags, Floats
 
-_BEYOND_CHANCE = 3  # times √A, with A summed over all runs
+BEYOND_CHANCE = 3  # times √A, with A summed over all runs
 _RUNS_AHEAD = 10  # a queue that never settles is priced at its length after so many more runs
 
 
@@ -33,7 +33,7 @@ def growing(totals: Totals) -> Flags:
     `totals` covers the measured time, so its `queue` is the growth.
     """
     growth, arrivals = totals.queue.sum(axis=0), totals.arrivals.sum(axis=0)
-    return np.asarray(growth > _BEYOND_CHANCE * np.sqrt(arrivals))
+    return np.asarray(growth > BEYOND_CHANCE * np.sqrt(arrivals))
 
 
 def unpaid_costs(scenario: Scenario, totals: Totals, length: float) -> Floats:

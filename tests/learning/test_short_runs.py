@@ -1,5 +1,6 @@
 """Training and tuning where a run is too short to show what a policy costs."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,8 @@ import pytest
 import mcq_gym as m
 from mcq_gym.learning import trainer
 from mcq_gym.measurement.drift import DriftWarning
+from mcq_gym.policies.tuning.hold_moves import with_backlog_limit
+from mcq_gym.policies.tuning.spec import parse_spec, spec_of
 
 FIVE_THOUSAND = Path(__file__).with_name("five-thousand.toml")
 
@@ -29,7 +32,25 @@ def test_the_tuned_rule_for_email_is_cheap_and_stable_in_the_long_run():
 
 
 def test_a_search_on_email_finds_a_reserve_that_keeps_up():
-    assert long_run("email", m.make_agent("tuned", "email", events=1.5e7)) < 0.8
+    agent = m.make_agent("tuned", "email", events=1.5e7)
+    assert long_run("email", agent) < 0.8 and "lapse.email" in agent.spec
+
+
+def test_a_limit_on_the_backlog_settles_a_rule_that_is_only_just_unstable():
+    email, unstable = m.load_scenario("email"), "rule:fixed,first=calls+email,reserve.email=5"
+    limited = spec_of(with_backlog_limit(parse_spec(unstable, email), email, 20_000), email)
+    settings = {"runs": 2, "horizon": 150_000, "warmup": 50_000}
+    with pytest.warns(DriftWarning):
+        before, after = m.benchmark(email, [unstable, limited], **settings).policies[:2]
+    assert before.warning and after.warning is None and after.cost < 4.8
+
+
+def test_a_patient_class_that_is_best_given_up_gets_no_limit():
+    email = m.load_scenario("email")
+    calls, mail = email.classes
+    worthless = replace(mail, abandon_penalty=1e-3, holding_cost=m.PowerCost(coef=0))
+    agent = m.make_agent("tuned", replace(email, classes=[calls, worthless]), events=1e7)
+    assert "reserve.email" in agent.spec and "lapse" not in agent.spec
 
 
 def test_a_search_on_seven_times_email_does_not_starve_it():

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from mcq_gym.measurement.backlog import BEYOND_CHANCE
 from mcq_gym.measurement.windows import patient_classes
 from mcq_gym.model.scenario import Scenario
 from mcq_gym.numeric import rounded
@@ -102,6 +103,20 @@ def backlog_neighbours(rule: AdjustedRule, scenario: Scenario) -> list[AdjustedR
         }
         found.append(with_holds(scenario, changed, rule))
     return found
+
+
+def with_backlog_limit(rule: AdjustedRule, scenario: Scenario, length: float) -> AdjustedRule:
+    """The rule with lapses that end a patient class's holds once its backlog passes chance.
+
+    Runs of this `length` cannot tell a rule that keeps up from one that falls behind very slowly.
+    With the lapses, such a rule stops at a backlog that those runs could have shown.
+    """
+    lapses, rates, patient = {}, scenario.arrival_rates.mean(axis=0), patient_classes(scenario)
+    for skill, number in enumerate(scenario.skills.class_index.tolist()):
+        if patient[number]:
+            wait = BEYOND_CHANCE * math.sqrt(length / rates[number]) + (scenario.cycle or 0)
+            lapses[skill] = min(wait, rule.value("lapse", skill))
+    return _with_lapses(lapses, rule)
 
 
 def _shifted(hold: Hold, changes: Hold, sign: int = 1) -> Hold:

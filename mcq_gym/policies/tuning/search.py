@@ -9,6 +9,7 @@
    are taken off.
 5. The result races the plain rules and the earlier winners once more, on longer runs. Only those
    show how near to unstable a patient class may be kept, so its reserves move once more.
+6. A patient class's holds get a lapse, in case it falls behind too slowly for any run to show.
 
 Every cost includes the price of a growing backlog. The work is counted in simulated events and
 never timed, so that the answer depends only on the scenario, the seed and the number of events.
@@ -37,7 +38,7 @@ from mcq_gym.policies.tuning.families import (
     plain_rules,
     starting_rules,
 )
-from mcq_gym.policies.tuning.hold_moves import Move, backlog_neighbours
+from mcq_gym.policies.tuning.hold_moves import Move, backlog_neighbours, with_backlog_limit
 from mcq_gym.policies.tuning.moves import in_turn, moves, simplifications
 from mcq_gym.policies.tuning.options import AdjustedRule
 from mcq_gym.policies.tuning.race import FEWEST_FOR_ERROR, Racer, Standing
@@ -73,12 +74,14 @@ _STAGES: tuple[_ClimbStage, ...] = (
 _ROUNDS = 4  # that a family's part of a stage pays for; clear rounds cost less, and leave more
 # Shares of the budget.
 _OPENING, _HOLDING, _BETWEEN, _ORDERING, _SIMPLIFYING = 0.03, 0.01, 0.03, 0.01, 0.04
+_LIMITING = 0.04  # on top of the rest, and only with a patient class
 _SEARCHING = 0.87  # for the evolution, the stages and the last race
 _MOSTLY_EVOLUTION = 0.5  # above this share, only the last stage follows it
 _COMBINING = 0.3  # the share of a round that goes to moves made together
 
 _SURE = 1.0  # standard errors by which a change must win, or noise would pile up settings
 _NEGLIGIBLE = 2e-4  # a share of the cost that is not worth a setting
+_INSURANCE = 0.01  # a share of the cost that is worth paying for a backlog that cannot run away
 _ALWAYS_AFFORDABLE = 2e7  # events, which are a second or two, to rank the plain rules
 _NEAR_FLUID_OPTIMUM = 1.05
 
@@ -189,7 +192,16 @@ class _RuleSearch:
         racer.window = budget.final_run
         nearby = backlog_neighbours(winner, self._scenario) if budget.has_patient_class else []
         field = [*finalists[:1], winner, *nearby, *finalists]
-        return _winner(racer.race(field, budget.final * events), plain)
+        winner = _winner(racer.race(field, budget.final * events), plain)
+        return self._limited(winner, _LIMITING * events) if budget.has_patient_class else winner
+
+    def _limited(self, rule: AdjustedRule, events: float) -> AdjustedRule:
+        """With a limit on the backlog, unless that is dearer: some classes are best given up."""
+        limited = with_backlog_limit(rule, self._scenario, self._racer.window.length)
+        if limited == rule or not self._allowed(limited):
+            return rule
+        standings = self._racer.race([rule, limited], events)
+        return limited if all(s.excess <= s.error + _INSURANCE for s in standings) else rule
 
     def _best_holding_start(self, rule: AdjustedRule, events: float) -> list[AdjustedRule]:
         """One more start, or none."""
