@@ -28,17 +28,15 @@ from mcq_gym.policies.generalist import FILE_NAME
 from mcq_gym.policies.policy_file import FOR_ANY_SCENARIO, write_policy
 
 ROOT = Path(__file__).parents[1]
-ROUNDS, SYSTEMS, PAIRS = 2000, 24, 12  # the last two in each round, and on each system
+ROUNDS, SYSTEMS, PAIRS = 2200, 24, 12  # the last two in each round, and on each system
 UNITS = 14  # with the linear score and the guard, one block of the engine's
 # Two copies soon part ways under any change, so the noise is the same for a small one and a large.
-SPREAD, STEP, DECAY = 0.14, 0.014, 0.02
+SPREAD, STEP, DECAY = 0.12, 0.012, 0.02
 COOLING = (
     0.6  # the last share of the rounds, over which the step shrinks to 0, and the spread to half
 )
-# From this share of the rounds on, these columns are held at their means. Halfway through, leaving
-# any one of them out had cost nothing.
-PRUNING = 0.75
-UNREAD = ("share of class", "other capacity", "skill busy", "linked queues", "linked free")
+# In a network that read every column, leaving out any one of these cost nothing.
+UNREAD = ("share of class", "skill busy", "linked queues")
 
 # Serve the high index on the pool that suits it, and keep servers for dearer classes.
 FIRST_GUESS = {"index": 1.0, "near index": 0.5, "fit": 0.7, "safety": 0.5, "free": 0.3}
@@ -57,7 +55,7 @@ def first_guess(seed):
     inner[0] = np.r_[np.linalg.pinv(shape.whitening) @ slopes, slopes @ shape.centre]
     drawn = np.random.default_rng(seed).normal(0, count**-0.5, (UNITS // 2, count + 1))
     inner[1:], outer[:] = np.repeat(drawn, 2, axis=0), np.resize([0.3, -0.3], UNITS)
-    return shape, weights
+    return shape.without(UNREAD), weights
 
 
 def gradient_on(shape, weights, spread, seed, number):
@@ -74,8 +72,6 @@ def train(rounds=ROUNDS, seed=0, executor: Executor | None = None, progress=None
         adam = Adam(len(weights))
     spread_over = executor.map if executor else map
     while (done := adam.steps) < rounds:
-        if done == int(PRUNING * rounds):
-            shape = shape.without(UNREAD)
         numbers = range(done * SYSTEMS, (done + 1) * SYSTEMS)
         heat = min((1 - done / rounds) / COOLING, 1)
         trial = partial(gradient_on, shape, weights, SPREAD * (1 + heat) / 2, seed)

@@ -91,20 +91,40 @@ def _odd_classes(draws: Draws, seed: int) -> mcq_gym.Scenario:
     servers = (3, 12) if draws.chance(0.5) else (12, 200)
     system = mcq_gym.random_scenario(seed, servers=servers, classes=(2, 6), pools=(1, 3))
     system = _busier(system, draws.between(0.7, 1.15))
-    steps = 1 if draws.chance(0.25) else 0.1
-    loads = system.loads[0]
-    classes = [_odd(draws, c, load, steps) for c, load in zip(system.classes, loads, strict=True)]
+    classes = [
+        _odd(draws, c, load) for c, load in zip(system.classes, system.loads[0], strict=True)
+    ]
     return _if_stable(system, classes, draws.chance(0.75))
+
+
+def _few_seats(draws: Draws, seed: int) -> mcq_gym.Scenario:
+    """Waiting is free until a queue outgrows its seats, and abandoning costs little."""
+    system = mcq_gym.random_scenario(
+        seed, servers=(3, 30), classes=(2, 5), pools=(1, 2), variety=0.1
+    )
+    classes, penalty = [], draws.spread(0.03, 0.5)
+    for c, load in zip(system.classes, system.loads[0], strict=True):
+        seats = max(round((0.5 + np.sqrt(load)) * draws.between(0.5, 1.2)), 1)
+        step = draws.spread(3, 20)
+        last = step * (1 if draws.chance(0.6) else draws.between(1, 2))
+        holding = mcq_gym.PiecewiseLinearCost(
+            points=[(seats, 0), (seats + 1, step), (seats + 2, last)]
+        )
+        classes.append(
+            replace(c, holding_cost=holding, abandon_penalty=penalty * c.abandon_penalty)
+        )
+    return replace(system, classes=classes, idling=draws.chance(0.8))
 
 
 SHARES = {
     _small: 0.2,
-    _large: 0.15,
-    _papers_queue: 0.12,
-    _teams: 0.24,
-    _one_trade: 0.08,
+    _large: 0.16,
+    _papers_queue: 0.11,
+    _teams: 0.2,
+    _one_trade: 0.11,
     _nobody_leaves: 0.04,
-    _odd_classes: 0.17,
+    _odd_classes: 0.12,
+    _few_seats: 0.06,
 }
 
 
@@ -164,13 +184,8 @@ def _variations(draws: Draws, system: mcq_gym.Scenario) -> list[mcq_gym.Customer
     return classes
 
 
-def _odd(
-    draws: Draws, c: mcq_gym.CustomerClass, load: float, steps: float
-) -> mcq_gym.CustomerClass:
-    """With deadlines or great patience, other shapes of cost, and a wider spread of costs.
-
-    `steps` is the chance of a cost that is free up to some queue, and then steps up.
-    """
+def _odd(draws: Draws, c: mcq_gym.CustomerClass, load: float) -> mcq_gym.CustomerClass:
+    """With deadlines or great patience, other shapes of cost, and a wider spread of costs."""
     service, usual_queue, worth = c.service.mean, 1 + np.sqrt(load), draws.spread(0.3, 3)
     patience, holding, coef = c.patience, c.holding_cost, worth * draws.spread(0.1, 3)
     if draws.chance(0.2):
@@ -184,7 +199,7 @@ def _odd(
     elif draws.chance(0.2):
         power = draws.between(1.5, 3)
         holding = mcq_gym.PowerCost(coef=coef / usual_queue ** (power - 1), power=power)
-    elif draws.chance(steps):
+    elif draws.chance(0.1):
         bend, step = round(usual_queue * draws.between(0.5, 1.5)), 5 * coef * usual_queue
         last = step * draws.between(1, 2) if draws.chance(0.5) or not patience else step
         points = [(bend, 0), (bend + 1, step), (bend + 2, last)]

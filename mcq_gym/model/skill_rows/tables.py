@@ -254,7 +254,7 @@ class _Analysis:
         own_pool = np.eye(self.sizes.shape[1])[self.pool]
         effects = np.linalg.inv(self.plan.slopes)
         links = np.clip(effects / np.einsum("pjj->pj", effects)[:, :, None], 0, 1)[:, self.pool]
-        links /= np.sqrt(1 + links @ self.sizes[:, :, None])
+        diluted = links / np.sqrt(1 + links @ self.sizes[:, :, None])
         work = self.scenario.service_times / self.pool_services[:, self.pool, None]
         # Dearer customers use up k free servers with a chance of about their demand to the k.
         per_free = np.log1p(self.spare_completions / self.completions / (0.05 + self.dearer_demand))
@@ -266,13 +266,13 @@ class _Analysis:
             "cheaper queues": (0.0, (self.others - self.dearer) * self.shares[:, self.pool], 0.0),
             "linked queues": (
                 0.0,
-                links @ self.shares * np.minimum(work, 5) * (1 - own_class),
+                diluted @ self.shares * np.minimum(work, 5) * (1 - own_class),
                 0.0,
             ),
             "free": (0.0, 0.0, own_pool),
             "safety": (-per_free, 0.0, own_pool * per_free[:, :, None]),
             "cover": (0.0, 0.0, refuges * (1 - own_pool) * per_free[:, :, None]),
-            "linked free": (0.0, 0.0, 3 * links * (1 - own_pool)),
+            "linked free": (0.0, 0.0, links),
         }
 
     def _longest_queues(self) -> Floats:
