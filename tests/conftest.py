@@ -5,6 +5,11 @@ import signal
 import pytest
 
 
+def pytest_collection_modifyitems(items):
+    """test_bounds compiles an engine of its own. Meanwhile a second worker compiles the usual one."""
+    items.sort(key=lambda item: item.path.name != "test_bounds.py")
+
+
 @pytest.fixture(autouse=True)
 def _ctrl_c_interrupts():
     """A shell starts a background job with SIGINT ignored, and its children would inherit that."""

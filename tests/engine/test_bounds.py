@@ -23,9 +23,11 @@ sys.exit(pytest.main(["-q", "-x", "-p", "no:cacheprovider", *sys.argv[1:]]))
 
 
 def test_the_properties_hold_with_bounds_checking(tmp_path):
+    # Unoptimised code keeps every check, and compiles in half the time.
+    build = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
     result = subprocess.run(
         [sys.executable, "-c", SCRIPT, *Path(__file__).parent.glob("test_*properties.py")],
-        env=os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)},
+        env=os.environ | build,
         capture_output=True,
         text=True,
     )
