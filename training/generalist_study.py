@@ -11,9 +11,11 @@ lines of a name and a rule string, and reads those that it holds.
 
 import argparse
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from contact_centres import contact_centre
 from generalist_systems import training_system
 
 import mcq_gym
@@ -30,7 +32,12 @@ from mcq_gym.policies.factory import applicable_rules
 from mcq_gym.policies.generalist import generalist_network
 from mcq_gym.policies.tuning.tuned import shipped_tuned
 
-UNSEEN = {"small": range(24), "large": range(4, 12)}
+# The track `unseen` has lower seeds, and its scores were seen while the training was designed.
+UNSEEN = {
+    "small": (mcq_gym.random_scenario, range(100, 124)),
+    "large": (partial(mcq_gym.random_scenario, size="large"), range(100, 108)),
+    "contact centres": (contact_centre, range(12)),
+}
 VALIDATION = range(500_000, 500_080)  # of `training_system`, far past those that training reaches
 
 
@@ -50,15 +57,14 @@ def ratio(top, bottom):
 def unseen(kept):
     lines = kept.read_text().splitlines() if kept and kept.exists() else []
     rules = dict(line.split() for line in lines)
-    for size, seeds in UNSEEN.items():
+    for size, (draw, seeds) in UNSEEN.items():
         scores = []
-        for seed in seeds:
-            scenario = mcq_gym.random_scenario(seed, size)
+        for scenario in map(draw, seeds):
             tuned = mcq_gym.make_agent(rules.get(scenario.name, "tuned"), scenario)
             rules[scenario.name] = tuned.spec
             if kept:
                 kept.write_text("".join(f"{name} {spec}\n" for name, spec in rules.items()))
-            score, margin = ratio(*costs([tuned, mcq_gym.make_agent("generalist", scenario)], 2e6))
+            score, margin = ratio(*costs([tuned, mcq_gym.make_agent("generalist", scenario)], 4e6))
             scores.append(score)
             print(f"{scenario.name:16} {score:.3f} ± {margin:.3f}", flush=True)
         print(
@@ -72,9 +78,9 @@ def built_in():
         if scenario.preemption:
             continue
         rules = applicable_rules(scenario)
-        best = rules[int(costs(rules, 3e5, runs=2).mean(axis=1).argmin())]
+        best = rules[int(costs(rules, 1e6, runs=2).mean(axis=1).argmin())]
         agents = [mcq_gym.make_agent("generalist", scenario), best, shipped_tuned(scenario)]
-        ours, *others = costs(list(filter(None, agents)), 2e6)
+        ours, *others = costs(list(filter(None, agents)), 1e7)
         changes = ("{:+.1%} ± {:.1%}".format(*np.subtract(ratio(ours, o), (1, 0))) for o in others)
         print(f"{name:21} {ours.mean():9.4g}  on {best.name}:", "  on tuned: ".join(changes))
 
