@@ -6,7 +6,7 @@ import pytest
 
 
 def pytest_collection_modifyitems(items):
-    """test_bounds compiles an engine of its own. Meanwhile a second worker compiles the usual one."""
+    """While test_bounds compiles an engine of its own, a second worker compiles the usual one."""
     items.sort(key=lambda item: item.path.name != "test_bounds.py")
 
 

@@ -25,9 +25,13 @@ No policy was trained, tuned or picked as a reference on the customers that it i
 
 ## The track `large`
 
-The score is the geometric mean over ten tasks with hundreds of servers.
+The score is the geometric mean over ten tasks with hundreds of servers. An entry that trains ran
+three seeds, and has a 95% interval over them.
 
 {large_rules}
+
+`learned` is what [`mcq-gym train`](training.md) gives. That refuses preemption, so on those
+two tasks the entry is `tuned`.
 
 {large_learners}
 
@@ -39,7 +43,6 @@ The score is the geometric mean over ten tasks with hundreds of servers.
 
 The score is the geometric mean over 24 random systems. An entry is one policy that never saw them.
 `tuned` is searched for on each system, so here it is a yardstick and not an entry.
-{short_searches}
 
 {unseen_rules}
 
@@ -146,7 +149,6 @@ def write_page(results: Results, path: Path) -> None:
         large_rules=track_tables.rules("large"),
         large_learners=track_tables.learners("large"),
         large_by_task=track_tables.by_task("large"),
-        short_searches=track_tables.short_searches(),
         unseen_rules=track_tables.rules("unseen"),
         unseen_by_task=track_tables.by_task("unseen"),
         overall=overall(results),

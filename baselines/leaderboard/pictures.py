@@ -71,7 +71,12 @@ def draw_classic(results: Results, path: Path) -> None:
 
 def draw_large(path: Path) -> None:
     """Of the learners, only the best is drawn."""
-    looks, marks = {"tuned": (ORANGE, "D"), "generalist": (BLUE, "o")}, {}
+    looks = {
+        "tuned": (ORANGE, "D"),
+        "generalist": (LEARNER_COLOURS[1], "P"),
+        "learned": (BLUE, "o"),
+    }
+    marks = {}
     for entry in shown_entries("large"):
         look = (
             (LEARNER_COLOURS[0], "^") if entry.from_scratch else looks.get(entry.name, (GREY, "s"))

@@ -1,8 +1,8 @@
 """Measure the references of the tracks `large` and `unseen`, and write them into the package.
 
-    python baselines/leaderboard/references.py [--stage tune|measure] [--events N] [TASK ...]
+    python baselines/leaderboard/references.py [--stage tune|measure] [TASK ...]
 
-`tune` searches for `tuned` on each random system that has no rule from so large a budget. It saves
+`tune` searches for `tuned` on each random system that has no stored rule yet. It saves
 after each, so it can be stopped and started again. `measure` then picks each reference and freezes
 its costs. That is the exact optimum where the solver reaches it. Otherwise it is the cheapest
 policy that ships, picked on customers of its own. Once a reference has been released, a change
@@ -26,7 +26,6 @@ from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import bare_system
 from mcq_gym.model.scenario_file import to_toml
 from mcq_gym.numeric import Floats, rounded
-from mcq_gym.policies.tuning.budget import EVENTS
 from mcq_gym.theory.exact.optimum import exact_is_cheap, solve_exact
 
 NAMES = (*TRACKS["large"], *TRACKS["unseen"])
@@ -96,16 +95,15 @@ def measure(name: str) -> None:
     save(name, reference=reference, played=played, factor=factor, costs=frozen)
 
 
-def tune(name: str, events: float) -> None:
-    if name not in list_scenarios() and stored()[name].get("tuned_events", 0) < events:
-        save(name, tuned=make_agent("tuned", name, events=events).spec, tuned_events=events)
+def tune(name: str) -> None:
+    if name not in list_scenarios() and not stored()[name]["tuned"]:
+        save(name, tuned=make_agent("tuned", name).spec)
 
 
 def main() -> None:
-    stages = {"tune": lambda name: tune(name, args.events), "measure": measure}
+    stages = {"tune": tune, "measure": measure}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--stage", action="append", choices=stages, help="by default, both")
-    parser.add_argument("--events", type=float, default=EVENTS, help="the budget of each search")
     parser.add_argument("tasks", nargs="*", metavar="TASK", help="by default, all")
     args = parser.parse_args()
     if unknown := set(args.tasks) - set(NAMES):

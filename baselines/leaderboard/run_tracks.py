@@ -21,9 +21,11 @@ from standings import TRACK_RESULTS, TRAINED
 import mcq_gym
 from mcq_gym.comparison.suite.scoring import PLAIN_RULES
 from mcq_gym.files import write_text
+from mcq_gym.learning.plan import DEFAULT_STEPS
 from mcq_gym.numeric import rounded
 
 FIXED = (*PLAIN_RULES, "tuned", "generalist")
+LEARNING = ("learned", *TRAINED)
 SEEDS = (1, 2, 3)  # seed 0 chose the recipe's settings
 
 
@@ -36,11 +38,22 @@ def trained(scenario: mcq_gym.Scenario, entry: str, seed: int) -> tuple[object, 
     return model, {key: took[key] for key in ("steps", "events", "cpu_seconds")}
 
 
+def learned(scenario: mcq_gym.Scenario, seed: int) -> mcq_gym.Agent:
+    """What `train` gives on a tenth of its usual budget, or `tuned` where it does not run."""
+    if scenario.preemption:
+        return mcq_gym.make_agent("tuned", scenario)
+    with tempfile.TemporaryDirectory() as folder:
+        mcq_gym.train(scenario, folder, seed=seed, steps=DEFAULT_STEPS // 10, progress=False)
+        return mcq_gym.make_agent(folder, scenario)
+
+
 def measure(entry: str, task: str, seed: int) -> dict[str, float]:
     plan, run = plan_of(task), {}
     policy: object = plan.tuned if entry == "tuned" and plan.tuned else entry
     if entry in TRAINED:
         policy, run = trained(plan.scenario, entry, seed)
+    elif entry == "learned":
+        policy = learned(plan.scenario, seed)
     (own,) = costs(plan, [mcq_gym.make_agent(policy, plan.scenario)])
     return {"cost": rounded(float(own.mean()), digits=7), **run}
 
@@ -59,7 +72,7 @@ def save(key: dict[str, object], figures: dict[str, float]) -> None:
 
 
 def main() -> None:
-    entries = (*FIXED, *TRAINED)
+    entries = (*FIXED, *LEARNING)
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--entry", action="append", choices=entries, help="by default, all")
     parser.add_argument("--task", action="append", choices=NAMES, help="by default, all")
@@ -68,8 +81,8 @@ def main() -> None:
     args = parser.parse_args()
     for entry in args.entry or entries:
         # A learner trains on each task, which `unseen` forbids.
-        tasks = mcq_gym.TRACKS["large"] if entry in TRAINED else NAMES
-        for seed in (args.seed or SEEDS) if entry in TRAINED else [0]:
+        tasks = mcq_gym.TRACKS["large"] if entry in LEARNING else NAMES
+        for seed in (args.seed or SEEDS) if entry in LEARNING else [0]:
             for task in filter(tasks.__contains__, args.task or NAMES):
                 key = {"entry": entry, "task": task, "seed": seed}
                 if args.again or not any(key.items() <= run.items() for run in stored()):

@@ -10,13 +10,14 @@ from mcq_gym import TRACKS
 from mcq_gym.comparison.suite.scoring import PLAIN_RULES
 from mcq_gym.comparison.suite.tracks import frozen_tasks
 from mcq_gym.measurement.scores import geometric_interval, geometric_mean
-from mcq_gym.policies.tuning.budget import EVENTS
 
 # The training events and the start of the policies that ship, from their own pages of the manual.
 STATED = {
     "generalist": ["2,000 million", "five weights set by hand"],
     "tuned": ["a search on each task", "the plain rules"],
+    "learned": ["a tenth of its usual budget on each task", "`tuned` or `generalist`"],
 }
+COLUMNS = ("Score", "Worst task", "Training events", "Started from")
 LEARNERS = """Learners from scratch train on each task with [one recipe](../training/stock.py).
 Their budgets are short, at about {seconds} CPU seconds a task, so longer training may score more.
 Training events are those expected in the time that one seed simulated, over all the tasks.
@@ -31,9 +32,10 @@ def label(entry: TrackEntry) -> str:
 
 
 def figures(track: str, entry: TrackEntry) -> list[str]:
-    by_task = entry.scores.mean(axis=0)
-    worst = f"{by_task.min():.3f} ({TRACKS[track][by_task.argmin()]})"
-    return [label(entry), f"{geometric_mean(entry.scores):.3f}", worst]
+    by_task, score = entry.scores.mean(axis=0), f"{geometric_mean(entry.scores):.3f}"
+    if len(entry.scores) > 1:
+        score += " ({:.3f} to {:.3f})".format(*geometric_interval(entry.scores))
+    return [label(entry), score, f"{by_task.min():.3f} ({TRACKS[track][by_task.argmin()]})"]
 
 
 def rules(track: str) -> str:
@@ -42,38 +44,21 @@ def rules(track: str) -> str:
     shown = (entry for entry in shown_entries(track) if not entry.from_scratch)
     rows = ([*figures(track, entry), *STATED.get(entry.name, ["", ""])] for entry in shown)
     others = ", ".join(f"`{e.name}` {geometric_mean(e.scores):.3f}" for e in plain[1:])
-    listed = table(["Policy", "Score", "Worst task", "Training events", "Started from"], rows)
-    return f"{listed}\n\nThe other plain rules: {others}."
+    return f"{table(['Policy', *COLUMNS], rows)}\n\nThe other plain rules: {others}."
 
 
 def learners(track: str) -> str:
-    def row(entry: TrackEntry) -> list[str]:
-        name, score, worst = figures(track, entry)
-        low, high = geometric_interval(entry.scores)
-        interval = "" if np.isnan(low) else f"{low:.3f} to {high:.3f}"
-        events = f"{entry.events / 1e6:,.0f} million"
-        return [name, score, interval, worst, str(len(entry.scores)), events, "scratch"]
-
-    header = ["Learner", "Score", "95% interval", "Worst task", "Seeds", "Training events"]
-    if not (rows := [row(entry) for entry in track_entries(track) if entry.from_scratch]):
-        return "No learner has been run on every task."
-    return LEARNERS.format(seconds=training_seconds()) + table([*header, "Started from"], rows)
+    rows = [
+        [*figures(track, entry), f"{entry.events / 1e6:,.0f} million", "scratch"]
+        for entry in track_entries(track)
+        if entry.from_scratch
+    ]
+    return LEARNERS.format(seconds=training_seconds()) + table(["Learner", *COLUMNS], rows)
 
 
 def training_seconds() -> int:
     runs = json.loads(TRACK_RESULTS.read_bytes())["runs"]
     return round(np.median([run["cpu_seconds"] for run in runs if "cpu_seconds" in run]))
-
-
-def short_searches() -> str:
-    """A sentence on the rules that were searched for with less than the usual budget."""
-    budgets = [task["tuned_events"] for task in frozen_tasks().values() if task["tuned"]]
-    if not (short := [events for events in budgets if events < EVENTS]):
-        return ""
-    return (
-        f"On {len(short)} of the systems that search had {min(short) / EVENTS:.0%} of its usual "
-        "budget,\nso a default search may beat the reference there."
-    )
 
 
 def by_task(track: str) -> str:
