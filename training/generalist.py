@@ -1,6 +1,6 @@
 """Train `generalist`, and put it in place.
 
-    python training/generalist.py [--rounds N] [--seed S] [--jobs N] [--out FILE]
+    python training/generalist.py [--seed S] [--jobs N] [--out FILE]
 
 Every round tries the network on a few systems that it has never met, and takes one step. The
 result depends on the seed, but not on `--jobs`. For a cluster, call `train(executor=...)` with any
@@ -10,15 +10,18 @@ under runs/. Delete that folder to train afresh.
 
 import argparse
 import pickle
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from generalist_systems import training_system
+from generalist_systems import polishing_system, training_system
 from joblib.externals.loky import ProcessPoolExecutor
 
+from mcq_gym import Scenario
 from mcq_gym.agents.shared import SharedNetwork
 from mcq_gym.engine.networks import Dense
 from mcq_gym.files import atomic_path
@@ -28,18 +31,30 @@ from mcq_gym.policies.generalist import FILE_NAME
 from mcq_gym.policies.policy_file import FOR_ANY_SCENARIO, write_policy
 
 ROOT = Path(__file__).parents[1]
-ROUNDS, SYSTEMS, PAIRS = 2200, 24, 12  # the last two in each round, and on each system
+SYSTEMS, PAIRS = 24, 12  # in each round, and on each system
 UNITS = 14  # with the linear score and the guard, one block of the engine's
-# Two copies soon part ways under any change, so the noise is the same for a small one and a large.
-SPREAD, STEP, DECAY = 0.12, 0.012, 0.02
-COOLING = (
-    0.6  # the last share of the rounds, over which the step shrinks to 0, and the spread to half
-)
+DECAY = 0.02
+COOLING = 0.6  # the last share of a stage, over which its step shrinks to 0 and its spread to half
 # In a network that read every column, leaving out any one of these cost nothing.
 UNREAD = ("share of class", "skill busy", "linked queues")
 
 # Serve the high index on the pool that suits it, and keep servers for dearer classes.
 FIRST_GUESS = {"index": 1.0, "near index": 0.5, "fit": 0.7, "safety": 0.5, "free": 0.3}
+
+
+class Stage(NamedTuple):
+    start: int  # the rounds before it
+    rounds: int
+    draw: Callable[[int], Scenario]
+    spread: float
+    step: float
+
+
+# Two copies soon part ways under any change, so a large spread has no more noise than a small one.
+LEARNING = Stage(0, 2200, training_system, spread=0.12, step=0.012)
+# Where waiting is rare, only large changes show an effect. The weights have grown by now, too.
+POLISHING = Stage(LEARNING.rounds, 300, polishing_system, spread=0.2, step=0.008)
+ROUNDS = LEARNING.rounds + POLISHING.rounds
 
 
 def first_guess(seed):
@@ -58,50 +73,55 @@ def first_guess(seed):
     return shape.without(UNREAD), weights
 
 
-def gradient_on(shape, weights, spread, seed, number):
-    copies = PairedCopies(training_system(number), [seed, number])
-    return copies.gradient(shape, weights, spread, PAIRS)
+def gradient_on(stage, shape, weights, spread, seed, number):
+    return PairedCopies(stage.draw(number), [seed, number]).gradient(shape, weights, spread, PAIRS)
 
 
-def train(rounds=ROUNDS, seed=0, executor: Executor | None = None, progress=None):
-    """The layers of a trained network. `progress` is a file in which to keep each round."""
+def improved(shape, weights, adam, stage, seed, spread_over):
+    """The weights after one more round."""
+    done = adam.steps
+    heat = min((1 - done / stage.rounds) / COOLING, 1)
+    trial = partial(gradient_on, stage, shape, weights, stage.spread * (1 + heat) / 2, seed)
+    first = (stage.start + done) * SYSTEMS
+    gradients = np.array(list(spread_over(trial, range(first, first + SYSTEMS))))
+    # No system may count for more than three times the usual one.
+    lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
+    gradients *= np.minimum(3 * np.median(lengths) / (lengths + 1e-12), 1)
+    step = stage.step * min(done / 10 + 0.1, heat)
+    return weights + step * (adam.step(gradients.mean(axis=0)) - DECAY * weights)
+
+
+def after_stage(shape, weights, stage, seed, executor, folder):
+    adam, progress = Adam(len(weights)), folder and folder / f"from-round-{stage.start}.pickle"
     if progress and progress.exists():
-        shape, weights, adam = pickle.loads(progress.read_bytes())
-    else:
-        shape, weights = first_guess(seed)
-        adam = Adam(len(weights))
-    spread_over = executor.map if executor else map
-    while (done := adam.steps) < rounds:
-        numbers = range(done * SYSTEMS, (done + 1) * SYSTEMS)
-        heat = min((1 - done / rounds) / COOLING, 1)
-        trial = partial(gradient_on, shape, weights, SPREAD * (1 + heat) / 2, seed)
-        gradients = np.array(list(spread_over(trial, numbers)))
-        # No system may count for more than three times the usual one.
-        lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
-        gradients *= np.minimum(3 * np.median(lengths) / (lengths + 1e-12), 1)
-        step = STEP * min(done / 10 + 0.1, heat)
-        weights = weights + step * (adam.step(gradients.mean(axis=0)) - DECAY * weights)
+        weights, adam = pickle.loads(progress.read_bytes())
+    while adam.steps < stage.rounds:
+        weights = improved(shape, weights, adam, stage, seed, executor.map if executor else map)
         if progress:
             with atomic_path(progress, overwrite=True) as draft:
-                draft.write_bytes(pickle.dumps((shape, weights, adam)))
+                draft.write_bytes(pickle.dumps((weights, adam)))
         if adam.steps % 50 == 0:
-            print(f"round {adam.steps} of {rounds}", flush=True)
-    return shape.layers(weights)
+            print(f"round {stage.start + adam.steps} of {ROUNDS}", flush=True)
+    return weights
 
 
-def save(layers, path, training):
-    write_policy(path, replace(FOR_ANY_SCENARIO, training=training), SharedNetwork(layers))
+def train(seed=0, executor: Executor | None = None, folder: Path | None = None):
+    """The layers of a trained network. Each round is kept in `folder`."""
+    shape, weights = first_guess(seed)
+    learned = after_stage(shape, weights, LEARNING, seed, executor, folder)
+    polished = after_stage(shape, learned, POLISHING, seed, executor, folder)
+    # On validation systems, the last third of the way lost as much as it gained.
+    return shape.layers((learned + 2 * polished) / 3)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=ROUNDS)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--out", type=Path, default=ROOT / "mcq_gym/policies/shipped" / FILE_NAME)
     args = parser.parse_args()
-    (ROOT / "runs").mkdir(exist_ok=True)
-    progress = ROOT / "runs" / f"generalist.seed-{args.seed}.rounds-{args.rounds}.pickle"
+    (folder := ROOT / "runs" / f"generalist.seed-{args.seed}").mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(args.jobs, env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
-        layers = train(args.rounds, args.seed, executor=pool, progress=progress)
-    save(layers, args.out, {"seed": args.seed, "rounds": args.rounds})
+        network = SharedNetwork(train(args.seed, pool, folder))
+    header = replace(FOR_ANY_SCENARIO, training={"seed": args.seed, "rounds": ROUNDS})
+    write_policy(args.out, header, network)

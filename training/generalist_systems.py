@@ -18,6 +18,18 @@ def training_system(number: int) -> mcq_gym.Scenario:
     return list(SHARES)[place](draws, seed)
 
 
+def polishing_system(number: int) -> mcq_gym.Scenario:
+    """One in three has many pools and little waiting, where a poor route multiplies the cost."""
+    if number % 3:
+        return training_system(number)
+    seed = TRAINING_SEEDS[number]
+    draws = Draws(f"generalist {seed}")
+    if draws.chance(0.6):
+        return _teams(draws, seed, classes=(5, 12), pools=(4, 7))
+    system = mcq_gym.random_scenario(seed, "large", servers=(100, 450), pools=(3, 7))
+    return replace(system, idling=False)
+
+
 def _small(_: Draws, seed: int) -> mcq_gym.Scenario:
     return mcq_gym.random_scenario(seed, variety=0.4)
 
@@ -39,12 +51,11 @@ def _papers_queue(draws: Draws, seed: int) -> mcq_gym.Scenario:
     return _busier(replace(system, classes=classes, idling=False), draws.between(1, 1.7))
 
 
-def _teams(draws: Draws, seed: int) -> mcq_gym.Scenario:
+def _teams(draws: Draws, seed: int, **ranges: tuple[int, int]) -> mcq_gym.Scenario:
     """Pools that need each other's help, often with time to spare, so that routing matters most."""
     most = draws.whole(3, 12) if draws.chance(0.65) else 3
-    system = mcq_gym.random_scenario(
-        seed, servers=(20, 550), classes=(2, most), pools=(2, 7), variety=0.25
-    )
+    ranges = {"servers": (20, 550), "classes": (2, most), "pools": (2, 7)} | ranges
+    system = mcq_gym.random_scenario(seed, variety=0.25, **ranges)
     density, slowest_help, slowest_pace = (min(draws.between(a, 1.3), 1) for a in (0, 0.5, 0.4))
     pools = []
     for pool in system.pools:
