@@ -1,14 +1,21 @@
 """Training and tuning where a run is too short to show what a policy costs."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mcq_gym as m
 from mcq_gym.learning import trainer
 from mcq_gym.measurement.drift import DriftWarning
+from mcq_gym.measurement.workers import Workers
+from mcq_gym.policies.tuning.bases import AgentCache
+from mcq_gym.policies.tuning.budget import SearchBudget
 from mcq_gym.policies.tuning.hold_moves import with_backlog_limit
+from mcq_gym.policies.tuning.race import Racer
+from mcq_gym.policies.tuning.search import _RuleSearch
 from mcq_gym.policies.tuning.spec import parse_spec, spec_of
 
 FIVE_THOUSAND = Path(__file__).with_name("five-thousand.toml")
@@ -51,6 +58,22 @@ def test_a_patient_class_that_is_best_given_up_gets_no_limit():
     worthless = replace(mail, abandon_penalty=1e-3, holding_cost=m.PowerCost(coef=0))
     agent = m.make_agent("tuned", replace(email, classes=[calls, worthless]), events=1e7)
     assert "reserve.email" in agent.spec and "lapse" not in agent.spec
+
+
+def test_a_bold_rule_that_fails_late_does_not_take_the_sound_ones_with_it(monkeypatch):
+    email = m.load_scenario("email")
+    specs = ["gcmu", *(f"rule:fixed,first=calls+email,reserve.email={n}" for n in (5, 4, 3))]
+    plain, bold, sound, timid = field = [parse_spec(spec, email) for spec in specs]
+    budget, heats = SearchBudget(email, 1e8), itertools.count()
+    racer = Racer(AgentCache(email), budget.final_run, 0, Workers())
+
+    def costs(agents, seeds):
+        own = {plain: 7, bold: 3 if next(heats) < 2 else 90, sound: 4, timid: 5}
+        by_agent = {racer.agents.agent(rule): cost for rule, cost in own.items()}
+        return np.outer([by_agent[agent] for agent in agents], np.ones(len(seeds)))
+
+    monkeypatch.setattr(racer, "_costs", costs)
+    assert _RuleSearch(racer, budget, bool, 0)._last_race(field, [plain]) == sound
 
 
 def test_a_search_on_seven_times_email_does_not_starve_it():

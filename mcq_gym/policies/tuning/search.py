@@ -81,6 +81,7 @@ _COMBINING = 0.3  # the share of a round that goes to moves made together
 
 _SURE = 1.0  # standard errors by which a change must win, or noise would pile up settings
 _NEGLIGIBLE = 2e-4  # a share of the cost that is not worth a setting
+_CLEAR_LEAD = 0.1  # of the cost: more than a run or two give by chance
 _INSURANCE = 0.01  # a share of the cost that is worth paying for a backlog that cannot run away
 _ALWAYS_AFFORDABLE = 2e7  # events, which are a second or two, to rank the plain rules
 _NEAR_FLUID_OPTIMUM = 1.05
@@ -191,9 +192,20 @@ class _RuleSearch:
         winner = self._simplified(winner, _SIMPLIFYING * events)
         racer.window = budget.final_run
         nearby = backlog_neighbours(winner, self._scenario) if budget.has_patient_class else []
-        field = [*finalists[:1], winner, *nearby, *finalists]
-        winner = _winner(racer.race(field, budget.final * events), plain)
+        winner = self._last_race([*finalists[:1], winner, *nearby, *finalists], plain)
         return self._limited(winner, _LIMITING * events) if budget.has_patient_class else winner
+
+    def _last_race(self, field: list[AdjustedRule], plain: list[AdjustedRule]) -> AdjustedRule:
+        """The boldest rule may knock out the sound ones, and only then fail to keep up.
+
+        So if the plain rule at the head of the field wins, those that had led it race again.
+        """
+        standings = self._racer.race(field, self._budget.final * self._budget.events)
+        winner = _winner(standings, plain)
+        leaders = [s.rule for s in standings if s.excess + s.error < -_CLEAR_LEAD]
+        if winner == field[0] and leaders:
+            return self._last_race([winner, *leaders], plain)
+        return winner
 
     def _limited(self, rule: AdjustedRule, events: float) -> AdjustedRule:
         """With a limit on the backlog, unless that is dearer: some classes are best given up."""
