@@ -67,11 +67,11 @@ def test_a_bold_rule_that_fails_late_does_not_take_the_sound_ones_with_it(monkey
     budget, heats = SearchBudget(email, 1e8), itertools.count()
     racer = Racer(AgentCache(email), budget.final_run, 0, Workers())
 
-    def costs(agents, seeds):
+    def costs(rules, seeds):
         own = {plain: 7, bold: 3 if next(heats) < 2 else 90, sound: 4, timid: 5}
-        by_agent = {racer.agents.agent(rule): cost for rule, cost in own.items()}
-        return np.outer([by_agent[agent] for agent in agents], np.ones(len(seeds)))
+        return np.outer([own[rule] for rule in rules], np.ones(len(seeds)))
 
+    monkeypatch.setattr(racer.agents, "agent", lambda rule: rule)
     monkeypatch.setattr(racer, "_costs", costs)
     assert _RuleSearch(racer, budget, bool, 0)._last_race(field, [plain]) == sound
 
