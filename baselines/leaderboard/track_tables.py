@@ -13,7 +13,7 @@ from mcq_gym.measurement.scores import geometric_interval, geometric_mean
 
 # The training events and the start of the policies that ship, from their own pages of the manual.
 STATED = {
-    "generalist": ["2,000 million", "five weights set by hand"],
+    "generalist": ["11,000 million", "five weights set by hand"],
     "tuned": ["a search on each task", "the plain rules"],
     "learned": ["a tenth of its usual budget on each task", "`tuned` or `generalist`"],
 }

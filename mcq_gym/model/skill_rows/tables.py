@@ -2,8 +2,8 @@
 
 An *index* is the paper's: the rate of service, times the cost that one more waiting customer will
 cause. The *near index* counts only what that customer costs within a few services. A class is
-*dearer* than a skill if it has the higher near index in the skill's pool, or is urgent. Two pools
-are *linked* as far as a server more in one lowers the other's price.
+*dearer* than a skill if it has a clearly higher near index in the skill's pool, or is urgent. Two
+pools are *linked* as far as a server more in one lowers the other's price.
 
 Arrays are by period first. `model.skill_rows.prices` explains the prices and the plan.
 """
