@@ -30,8 +30,8 @@ three seeds, and has a 95% interval over them.
 
 {large_rules}
 
-`learned` is what [`mcq-gym train`](training.md) gives. That refuses preemption, so on those
-two tasks the entry is `tuned`.
+The entry `learned` is what [`mcq-gym train`](training.md) gives. That refuses preemption, so on
+those two tasks the entry is `tuned`. The reference of that name is the network that ships.
 
 {large_learners}
 

@@ -49,8 +49,9 @@ def draw_marks(title: str, tasks: Sequence[str], marks: Sequence[Mark], path: Pa
     axes.set_yticks(rows, [tasks[task] for task in order])
     for row in rows[::2]:
         axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", lw=0, zorder=-1)
-    axes.set(xlim=(0, 1.04), ylim=(len(tasks) - 0.5, -0.5), xlabel=SCORE)
-    figure.legend(loc="outside upper center", ncols=4, frameon=False, title=title)
+    widest = max(1, *(mark.scores.max() for mark in marks)) + 0.04
+    axes.set(xlim=(0, widest), ylim=(len(tasks) - 0.5, -0.5), xlabel=SCORE)
+    figure.legend(loc="outside upper center", ncols=len(marks), frameon=False, title=title)
     save(figure, path)
 
 

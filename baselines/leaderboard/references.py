@@ -81,7 +81,7 @@ def best_known(plan: TaskPlan) -> tuple[str, str, float]:
     for name in NETWORKS:
         with suppress(InputError):
             rivals[name] = make_agent(name, scenario)
-    others = plan._replace(seeds=run_seeds(VERSION, len(plan.seeds) // 2, "references"))
+    others = plan._replace(seeds=run_seeds(VERSION, 3 * len(plan.seeds), "references"))
     means = dict(zip(rivals, map(sum, costs(others, list(rivals.values()))), strict=True))
     best = min(means, key=means.__getitem__)
     return best, str(rivals[best].spec) if best == "tuned" else best, 1.0
