@@ -51,7 +51,8 @@ def draw_marks(title: str, tasks: Sequence[str], marks: Sequence[Mark], path: Pa
         axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", lw=0, zorder=-1)
     widest = max(1, *(mark.scores.max() for mark in marks)) + 0.04
     axes.set(xlim=(0, widest), ylim=(len(tasks) - 0.5, -0.5), xlabel=SCORE)
-    figure.legend(loc="outside upper center", ncols=len(marks), frameon=False, title=title)
+    close = {"columnspacing": 0.8, "handletextpad": 0, "frameon": False}
+    figure.legend(loc="outside upper center", ncols=len(marks), title=title, **close)
     save(figure, path)
 
 

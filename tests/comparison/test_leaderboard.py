@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,14 @@ def test_the_page_is_written_from_the_stored_costs(monkeypatch, tmp_path):
     importlib.import_module("page").write_page(RESULTS, tmp_path / "page.md")
     published = (ROOT / "docs" / "leaderboard.md").read_text(encoding="utf-8")
     assert (tmp_path / "page.md").read_text(encoding="utf-8") == published
+
+
+def test_the_readmes_scores_are_the_leaderboards():
+    readme, page = (
+        (ROOT / name).read_text("utf-8") for name in ("README.md", "docs/leaderboard.md")
+    )
+    quoted = re.findall(r"\d\.\d{3}\b", readme.partition("## Results")[2].partition("\n## ")[0])
+    assert len(quoted) >= 8 and all(f"| {score} " in page for score in quoted)
 
 
 def test_it_measured_the_tuned_rules_that_ship():
