@@ -17,13 +17,14 @@ never timed, so that the answer depends only on the scenario, the seed and the n
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mcq_gym.agents import rules
-from mcq_gym.errors import number, one_of, whole_number
+from mcq_gym.errors import InputError, number, one_of, whole_number
 from mcq_gym.measurement.seeds import run_seeds
 from mcq_gym.measurement.workers import Workers
 from mcq_gym.model.scenario import Scenario
@@ -42,6 +43,7 @@ from mcq_gym.policies.tuning.hold_moves import Move, backlog_neighbours, with_ba
 from mcq_gym.policies.tuning.moves import in_turn, moves, simplifications
 from mcq_gym.policies.tuning.options import AdjustedRule
 from mcq_gym.policies.tuning.race import FEWEST_FOR_ERROR, Racer, Standing
+from mcq_gym.theory.exact.truncation import check_markovian
 from mcq_gym.theory.fluid.optimum import solve
 from mcq_gym.theory.indices import PAPER_RULES
 
@@ -209,6 +211,9 @@ class _RuleSearch:
 
     def _limited(self, rule: AdjustedRule, events: float) -> AdjustedRule:
         """With a limit on the backlog, unless that is dearer: some classes are best given up."""
+        with suppress(InputError):
+            check_markovian(self._scenario)
+            return rule  # a lapse reads waits, and the rule would then have no exact cost
         limited = with_backlog_limit(rule, self._scenario, self._racer.window.length)
         if limited == rule or not self._allowed(limited):
             return rule

@@ -94,7 +94,7 @@ def seems_solvable(scenario: Scenario, max_states: int) -> bool:
 
 
 def _size(scenario: Scenario, optimises: bool, max_states: int) -> "_Size":
-    _check_markovian(scenario)
+    check_markovian(scenario)
     return (_PreemptiveSize if scenario.preemption else _Size)(scenario, optimises, max_states)
 
 
@@ -208,7 +208,7 @@ def _forecast(scenario: Scenario, tail: float) -> Indices:
     return np.array(limits)
 
 
-def _check_markovian(scenario: Scenario) -> None:
+def check_markovian(scenario: Scenario) -> None:
     needs = (
         "An exact cost needs Poisson arrivals, exponential service and patience, and no schedule."
     )
